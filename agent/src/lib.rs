@@ -1,0 +1,1 @@
+//! berth's node daemon: a privileged keeper and an unprivileged mux.

@@ -1,0 +1,1 @@
+//! berth's controller: state machine, scheduler, reconciler, relay and store.

@@ -1,0 +1,1 @@
+//! What berth's programs share: frames, ids, configuration, TLS and QUIC settings.

@@ -1,0 +1,1 @@
+//! Follows a terminal's modes, and turns past output into a repaint.

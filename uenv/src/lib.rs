@@ -1,0 +1,1 @@
+//! Reads uenv labels, repositories and views.
