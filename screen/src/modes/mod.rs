@@ -71,7 +71,7 @@ impl Modes {
     }
 
     /// Appends what takes a terminal from these modes to the defaults, leaving the main screen's cursor in place.
-    /// Appends nothing if they are the defaults.
+    /// Appends nothing if they are the defaults. The caller first ends any unfinished sequence.
     pub fn undo(&self, out: &mut Vec<u8>) {
         self.state.undo(out);
     }

@@ -31,6 +31,7 @@ pub(crate) enum Place {
 
 pub(super) enum Event<'a> {
     Shift { out: bool },
+    Sgr(&'a [u16]),
     Escape { intermediate: u8, last: u8 },
     Csi { marker: u8, params: &'a [u16], intermediate: u8, last: u8 },
 }
@@ -67,8 +68,12 @@ impl Scanner {
         while let Some(at) = memchr3(ESC, SHIFT_OUT, SHIFT_IN, bytes) {
             match &bytes[at..] {
                 [ESC, b'[', rest @ ..] => {
-                    self.place = Place::Csi;
-                    return rest;
+                    let Some(after) = whole_sgr(rest, on) else {
+                        self.place = Place::Csi;
+                        return rest;
+                    };
+                    bytes = after;
+                    continue;
                 }
                 [ESC, rest @ ..] => {
                     self.place = Place::Escape;
@@ -108,7 +113,10 @@ impl Scanner {
                 b';' => self.count = (self.count.max(1) + 1).min(MAX_PARAMS + 1),
                 last @ (0x40..=0x7e | 0x80..) => {
                     let params = &self.params[..usize::from(self.count.clamp(1, MAX_PARAMS))];
-                    on(Event::Csi { marker: self.marker, params, intermediate: self.intermediate, last });
+                    on(match (self.marker, self.intermediate, last) {
+                        (0, 0, b'm') => Event::Sgr(params),
+                        (marker, intermediate, _) => Event::Csi { marker, params, intermediate, last },
+                    });
                     self.enter(Place::Text);
                     return rest;
                 }
@@ -203,4 +211,27 @@ impl Scanner {
             _ => empty,
         }
     }
+}
+
+/// Reads a plain SGR sequence that is all in `bytes`, and returns what follows it. Nearly every sequence in bulk
+/// output is one, and this way it does not pass through the scanner's resumable state.
+#[inline]
+fn whole_sgr<'a>(bytes: &'a [u8], on: &mut impl FnMut(Event)) -> Option<&'a [u8]> {
+    let mut params = [0; MAX_PARAMS as usize];
+    let (mut count, mut value) = (0, 0);
+    for (at, &byte) in bytes.iter().enumerate() {
+        match byte {
+            b'0'..=b'9' if value < 100 => value = value * 10 + u16::from(byte - b'0'),
+            b';' | b'm' => {
+                *params.get_mut(count)? = value;
+                (count, value) = (count + 1, 0);
+                if byte == b'm' {
+                    on(Event::Sgr(&params[..count]));
+                    return Some(&bytes[at + 1..]);
+                }
+            }
+            _ => break,
+        }
+    }
+    None
 }

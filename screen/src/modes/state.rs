@@ -75,10 +75,10 @@ pub(crate) struct State {
 }
 
 impl State {
-    #[inline]
+    #[inline(always)]
     pub(super) fn apply(&mut self, event: Event) {
         match event {
-            Event::Csi { marker: 0, params, intermediate: 0, last: b'm' } => self.carried.select_pen(params),
+            Event::Sgr(params) => self.carried.select_pen(params),
             Event::Csi { marker, params, intermediate, last } => self.csi(marker, params, intermediate, last),
             Event::Escape { intermediate, last } => self.escape(intermediate, last),
             Event::Shift { out } => self.carried.set(SHIFTED_OUT, out),

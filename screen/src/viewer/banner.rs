@@ -50,7 +50,7 @@ impl Banner {
         if !self.own_screen {
             let rows = picture.visible_rows();
             let first = if self.resized || self.size != recent.size() { 0 } else { rows.len() - 1 };
-            rows.iter().enumerate().skip(first).for_each(|(index, row)| draw::row_at(index, row, out));
+            draw::replace_rows(rows, first, out);
         }
         if state.carried.origin() {
             put!(out, "\x1b[?6h");
@@ -59,6 +59,7 @@ impl Banner {
             put!(out, "\x1b[?1049l");
             // Not every terminal saves a pending wrap, and some print a mark for a character that was broken off.
             if picture.cursor.after.is_some() || recent.unfinished().is_character() {
+                put!(out, "\x1b[?7h");
                 state.carried.undo_charsets(out);
                 draw::cursor_column(&picture.cursor, out);
             }
@@ -74,7 +75,7 @@ impl Banner {
 fn backdrop(picture: &Picture, out: &mut Vec<u8>) {
     let rows = picture.visible_rows();
     let lift = usize::from(picture.alternate.is_none() && picture.cursor.row + 1 == rows.len());
-    rows.iter().skip(lift).enumerate().for_each(|(index, row)| draw::row_at(index, row, out));
+    draw::replace_rows(&rows[lift..], 0, out);
 }
 
 /// Cuts or pads `text` to `cols` cells, without its control characters.

@@ -2,34 +2,49 @@
 //!
 //! All of it expects the default pen, character set, wrapping and insert mode. Rows leave the default pen.
 
+use unicode_width::UnicodeWidthChar;
+
 use super::picture::{Cursor, Pen, Row, Span};
 use crate::put;
 
 /// Writes rows one below the other from the cursor, over erased cells, letting the terminal wrap and scroll.
 pub(super) fn flowing<'a>(rows: impl Iterator<Item = &'a Row>, out: &mut Vec<u8>) {
-    let mut above: Option<&Row> = None;
-    for row in rows {
-        match above {
-            // A terminal wraps only for a character, and fills the row that it scrolls in with the pen's colour.
-            Some(Row { wraps: true, .. })
-                if row.spans.first().is_none_or(|span| span.erased || span.pen.has_background) =>
-            {
-                put!(out, " \r")
-            }
-            Some(Row { wraps: false, .. }) => put!(out, "\r\n"),
-            _ => {}
+    let mut rows = rows.peekable();
+    while let Some(row) = rows.next() {
+        let Some(below) = rows.peek() else { return spans(&row.spans, row, out) };
+        let first = below.spans.first().filter(|span| !span.erased && !span.pen.has_background);
+        let wide_below = first.and_then(|span| span.text.chars().next()?.width()) == Some(2);
+        match row.spans.split_last() {
+            // The cell that a wide character did not fit in. A space would stay in the line at another width.
+            Some((gap, text)) if row.wraps && wide_below && is_one_blank(gap) => spans(text, row, out),
+            _ => spans(&row.spans, row, out),
         }
-        spans(row, out);
-        above = Some(row);
+        if !row.wraps {
+            put!(out, "\r\n");
+        } else if first.is_none() {
+            // A terminal wraps only for a character, and fills the row that it scrolls in with the pen's colour.
+            put!(out, " \r");
+        }
     }
 }
 
-/// Replaces the row numbered `index`, touching no other, whatever the scroll region.
-pub(super) fn row_at(index: usize, row: &Row, out: &mut Vec<u8>) {
-    move_to(index, 0, out);
-    spans(row, out);
-    if !row.full {
-        put!(out, "\x1b[K");
+fn is_one_blank(span: &Span) -> bool {
+    span.erased && span.text.len() == 1 && !span.pen.has_background
+}
+
+/// Replaces the screen's rows from `first` on, without scrolling, whatever the scroll region.
+pub(super) fn replace_rows(rows: &[Row], first: usize, out: &mut Vec<u8>) {
+    for (index, row) in rows.iter().enumerate().skip(first) {
+        move_to(index, 0, out);
+        // Erasing a whole row can part it from the row that wraps into it.
+        let continues = rows[..index].last().is_some_and(|above| above.wraps);
+        if !continues {
+            put!(out, "\x1b[K");
+        }
+        spans(&row.spans, row, out);
+        if continues && !row.full {
+            put!(out, "\x1b[K");
+        }
     }
 }
 
@@ -62,10 +77,10 @@ fn refill_row(cursor: &Cursor, out: &mut Vec<u8>) {
     pen(&cursor.pen, out);
 }
 
-fn spans(row: &Row, out: &mut Vec<u8>) {
+fn spans(spans: &[Span], row: &Row, out: &mut Vec<u8>) {
     let default = Pen::default();
     let mut current = &default;
-    for (index, Span { pen: wanted, text, erased }) in row.spans.iter().enumerate() {
+    for (index, Span { pen: wanted, text, erased }) in spans.iter().enumerate() {
         if wanted != current {
             pen(wanted, out);
             current = wanted;

@@ -79,7 +79,7 @@ impl Avt {
             // No program repeats past a row's end, and a hostile count would take minutes.
             Function::Rep(count) => self.execute(Function::Rep(count.min(self.size.cols))),
             Function::Decstbm(top, bottom) => {
-                self.passing_region = top <= 1 && self.on_alternate();
+                self.passing_region = top <= 1 && bottom != 0 && self.on_alternate();
                 self.execute(Function::Decstbm(top, bottom.min(self.size.rows)));
             }
             Function::Ed(EdScope::SavedLines) => self.cells.scrollback.iter_mut().for_each(|s| *s = Default::default()),
