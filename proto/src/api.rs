@@ -1,0 +1,274 @@
+//! The calls that clients make, and the JSON that they send and get.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::document::{Document, optional_scalar, scalar_map};
+use crate::ids::SessionId;
+use crate::units::{ByteSize, Span, Time, Walltime};
+use crate::words;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "call", rename_all = "snake_case")]
+pub enum Call {
+    /// Answers with a `Session`, once it is durable.
+    Create {
+        request: Box<SessionRequest>,
+        /// A repeat with the same key answers with the same session.
+        key: Option<String>,
+        /// The caller stays to `Wait` and attach; if it goes silent before, the session is cancelled.
+        attended: bool,
+    },
+    /// Answers with the `Session` when its state is not `state`, or after some seconds.
+    Wait { id: SessionId, state: State },
+    Show { id: SessionId },
+    List(Filter),
+    Cancel { id: SessionId },
+    Extend { id: SessionId, by: Walltime },
+    Nodes,
+    Node { name: String, action: NodeAction },
+    JoinToken { node: Option<String>, lifetime: Span },
+    CreateToken { user: Option<String>, lifetime: Option<Span> },
+    Tokens,
+    RevokeToken { id: String },
+    Whoami,
+}
+
+words!(NodeAction { Drain = "drain", Resume = "resume", Remove = "remove", Upgrade = "upgrade" });
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Filter {
+    /// Ended sessions too.
+    pub all: bool,
+    /// The `next` of the page before.
+    pub after: Option<SessionId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    pub next: Option<SessionId>,
+}
+
+words!(State {
+    Pending = "pending",
+    Scheduled = "scheduled",
+    Starting = "starting",
+    Ready = "ready",
+    Running = "running",
+    Paused = "paused",
+    Resuming = "resuming",
+    Interrupted = "interrupted",
+    Collecting = "collecting",
+    Grading = "grading",
+    Stopping = "stopping",
+    Completed = "completed",
+    Failed = "failed",
+    Cancelled = "cancelled",
+    Expired = "expired",
+});
+
+impl State {
+    pub fn has_ended(self) -> bool {
+        matches!(self, Self::Completed | Self::Failed | Self::Cancelled | Self::Expired)
+    }
+
+    /// Whether terminals can be opened.
+    pub fn is_up(self) -> bool {
+        matches!(self, Self::Ready | Self::Running)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SessionRequest {
+    #[serde(deserialize_with = "optional_scalar")]
+    pub name: Option<String>,
+    #[serde(deserialize_with = "optional_scalar")]
+    pub tenant: Option<String>,
+    #[serde(deserialize_with = "optional_scalar")]
+    pub vcluster: Option<String>,
+    pub detach: bool,
+    pub resources: Resources,
+    pub lifecycle: Lifecycle,
+    pub environment: Environment,
+}
+
+impl Document for SessionRequest {}
+
+impl SessionRequest {
+    /// Reads a request that stands bare or under a `session` key.
+    pub fn parse(mut value: Value) -> Result<Self, String> {
+        if let Some(table) = value.as_object_mut().filter(|table| table.len() == 1)
+            && let Some((_, inner)) = table.iter_mut().find(|(key, _)| key.trim().eq_ignore_ascii_case("session"))
+        {
+            value = inner.take();
+        }
+        if value.is_null() { Ok(Self::default()) } else { Self::from_document(value) }
+    }
+}
+
+/// CPUs, memory and GPUs are per node.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Resources {
+    pub nodes: u32,
+    #[serde(deserialize_with = "scalar_map")]
+    pub constraints: BTreeMap<String, String>,
+    pub cpus: u32,
+    pub mem: Option<ByteSize>,
+    pub gpus: u32,
+    pub exclusive: bool,
+}
+
+impl Default for Resources {
+    fn default() -> Self {
+        Self { nodes: 1, constraints: BTreeMap::new(), cpus: 0, mem: None, gpus: 0, exclusive: false }
+    }
+}
+
+words!(LifecycleType { Bounded = "bounded", Unbounded = "unbounded" });
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Lifecycle {
+    #[serde(rename = "type")]
+    pub kind: LifecycleType,
+    pub walltime: Option<Walltime>,
+}
+
+impl From<Walltime> for Lifecycle {
+    fn from(walltime: Walltime) -> Self {
+        match walltime {
+            Walltime::Bounded(_) => Self { kind: LifecycleType::Bounded, walltime: Some(walltime) },
+            Walltime::Unbounded => Self { kind: LifecycleType::Unbounded, walltime: None },
+        }
+    }
+}
+
+words!(Network { Host = "host", Private = "private" });
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Environment {
+    pub uenv: Option<String>,
+    pub view: Option<String>,
+    pub network: Network,
+    pub chdir: Option<String>,
+    /// Empty in every answer.
+    #[serde(deserialize_with = "scalar_map")]
+    pub variables: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Session {
+    pub id: SessionId,
+    pub session_id: SessionId,
+    pub allocation_id: SessionId,
+    pub name: Option<String>,
+    pub state: State,
+    pub reason: Option<String>,
+    pub owner: String,
+    pub tenant: Option<String>,
+    pub vcluster: String,
+    pub nodes: Vec<String>,
+    pub exit_code: Option<i32>,
+    pub detach: bool,
+    pub resources: Resources,
+    pub lifecycle: Lifecycle,
+    pub environment: Environment,
+    pub created_at: Time,
+    pub started_at: Option<Time>,
+    pub deadline: Option<Time>,
+    pub ended_at: Option<Time>,
+    pub queue: Option<Queue>,
+    /// Summed over the nodes; from `show`, and once the session has ended.
+    pub usage: Option<Usage>,
+    /// From `show`.
+    pub terminals: Vec<Terminal>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Queue {
+    /// From 1, within the vcluster.
+    pub position: usize,
+    pub estimated_start: Option<Time>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Usage {
+    pub cpu_seconds: f64,
+    pub memory_bytes: u64,
+    pub memory_peak_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Terminal {
+    pub id: u64,
+    pub node: String,
+    pub command: String,
+    pub pipes: bool,
+    pub viewers: u32,
+    pub kept: bool,
+}
+
+words!(NodeState { Up = "up", Draining = "draining", Drained = "drained", Away = "away", Lost = "lost" });
+
+words!(
+    /// What a node can hold a session to.
+    Enforcement {
+        Users = "users",
+        Cgroup = "cgroup",
+        Cpus = "cpus",
+        Memory = "memory",
+        Pids = "pids",
+        Gpus = "gpus",
+        Tmp = "tmp",
+        Uenv = "uenv",
+        Network = "network",
+    }
+);
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Node {
+    pub name: String,
+    pub state: NodeState,
+    pub reason: Option<String>,
+    pub cpus: u32,
+    pub cpus_free: u32,
+    pub memory_bytes: u64,
+    pub memory_free_bytes: u64,
+    pub gpus: u32,
+    pub gpus_free: u32,
+    pub labels: BTreeMap<String, String>,
+    pub enforces: Vec<String>,
+    pub sessions: usize,
+    /// Sandboxes on the node that belong to no session.
+    pub orphans: Vec<String>,
+    pub release: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Token {
+    pub id: String,
+    /// `None` for a join token.
+    pub user: Option<String>,
+    pub created_at: Time,
+    pub expires_at: Time,
+    /// Only in the answer that creates it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Identity {
+    pub user: String,
+    pub admin: bool,
+    /// Where the controller listens.
+    pub address: String,
+}

@@ -1,0 +1,265 @@
+//! The daemons' configuration. One file may serve both: each reads the keys that concern it.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::document::{self, Document, list, optional_scalar, scalar_map};
+use crate::units::{ByteSize, Span, Walltime};
+use crate::{hostlist, ids, words};
+
+pub const DEFAULT_VCLUSTER: &str = "interactive";
+/// Where `berth login` looks for a controller that root runs.
+pub const SYSTEM_SOCKET: &str = "/run/berth/controller.sock";
+
+/// Defines a table of the file, each key with its default.
+macro_rules! table {
+    ($(#[$doc:meta])* $name:ident { $($(#[$attribute:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default)]
+        pub struct $name {
+            $($(#[$attribute])* pub $key: $type,)*
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default,)* }
+            }
+        }
+    };
+}
+
+table!(Config {
+    #[serde(deserialize_with = "list")]
+    admins: Vec<String> = Vec::new(),
+    controller: Controller = Controller::default(),
+    agent: Agent = Agent::default(),
+    node: Node = Node::default(),
+    timeouts: Timeouts = Timeouts::default(),
+    reconcile: Reconcile = Reconcile::default(),
+    store: Store = Store::default(),
+    policy: Policy = Policy::default(),
+    limits: Limits = Limits::default(),
+    uenv: Uenv = Uenv::default(),
+    vcluster: BTreeMap<String, Vcluster> = BTreeMap::new(),
+    tenant: BTreeMap<String, Tenant> = BTreeMap::new(),
+});
+
+table!(Controller {
+    listen: String = format!("127.0.0.1:{}", crate::quic::DEFAULT_PORT),
+    state_dir: Option<PathBuf> = None,
+    socket: Option<PathBuf> = None,
+});
+
+table!(Agent {
+    controller: Option<String> = None,
+    state_dir: Option<PathBuf> = None,
+    mux_user: Option<String> = None,
+});
+
+table!(Node {
+    #[serde(deserialize_with = "optional_scalar")]
+    name: Option<String> = None,
+    #[serde(deserialize_with = "scalar_map")]
+    labels: BTreeMap<String, String> = BTreeMap::new(),
+    cpus: Option<u32> = None,
+    memory: Option<ByteSize> = None,
+    gpus: Option<Vec<PathBuf>> = None,
+    scratch: PathBuf = "/var/tmp".into(),
+    ring: ByteSize = ByteSize(4 << 20),
+});
+
+table!(Timeouts {
+    keepalive: Span = Span::seconds(30),
+    disconnect: Span = Span::seconds(90),
+    idle_warning: Span = Span::minutes(30),
+    grace: Span = Span::seconds(30),
+    node_lost: Span = Span::seconds(90),
+});
+
+words!(Orphans { Kill = "kill", Report = "report" });
+
+table!(Reconcile {
+    grace: Span = Span::seconds(5),
+    ack_timeout: Span = Span::seconds(30),
+    interval: Span = Span::minutes(1),
+    orphans: Orphans = Orphans::Kill,
+});
+
+table!(Store { url: Option<String> = None, });
+
+table!(Policy {
+    min_uid: u32 = 1000,
+    #[serde(deserialize_with = "list")]
+    allow_uids: Vec<u32> = Vec::new(),
+    #[serde(deserialize_with = "list")]
+    mount_points: Vec<PathBuf> = vec!["/user-environment".into(), "/user-tools".into()],
+    max_pids: u32 = 16_384,
+});
+
+table!(Limits {
+    terminals_per_user: u32 = 2500,
+    sessions_per_user: u32 = 2500,
+    token_lifetime: Span = Span::minutes(30 * 24 * 60),
+});
+
+table!(Uenv {
+    #[serde(deserialize_with = "list")]
+    repositories: Vec<PathBuf> = Vec::new(),
+    system: Option<String> = None,
+});
+
+words!(Backend { Builtin = "builtin" });
+
+table!(Vcluster {
+    backend: Backend = Backend::Builtin,
+    /// Host lists; none means every node.
+    #[serde(deserialize_with = "list")]
+    nodes: Vec<String> = Vec::new(),
+    exclusive: bool = false,
+    /// None means anybody.
+    #[serde(deserialize_with = "list")]
+    tenants: Vec<String> = Vec::new(),
+    default_walltime: Walltime = Walltime::Bounded(Span::minutes(4 * 60)),
+    max_walltime: Walltime = Walltime::Unbounded,
+    max_nodes: Option<u32> = None,
+});
+
+table!(Tenant {
+    #[serde(deserialize_with = "list")]
+    users: Vec<String> = Vec::new(),
+});
+
+impl Timeouts {
+    /// How often the controller and an agent hear from each other: well within both limits that silence counts against.
+    pub fn heartbeat(&self) -> Span {
+        Span((self.disconnect.min(self.node_lost).0 / 6).clamp(50, 2000))
+    }
+
+    /// `keepalive`, or less where that would leave a viewer fewer than three tries.
+    pub fn viewer_keepalive(&self) -> Span {
+        self.keepalive.min(Span(self.disconnect.0 / 3))
+    }
+}
+
+impl Document for Config {
+    fn outline() -> Value {
+        let mut outline = json!(Self::default());
+        outline["vcluster"] = json!({"*": Vcluster::default()});
+        outline["tenant"] = json!({"*": Tenant::default()});
+        outline
+    }
+}
+
+impl Config {
+    /// Reads `file`, then each `KEY=VALUE` of `settings` on top of it.
+    pub fn load(file: Option<&Path>, settings: &[String]) -> Result<Self, String> {
+        let mut merged = json!({});
+        if let Some(file) = file {
+            let text = document::read_text(file)?;
+            let checked = document::parse_toml(&text).and_then(Self::checked);
+            merged = checked.map_err(|why| format!("{}: {why}", file.display()))?;
+        }
+        for setting in settings {
+            let checked = parse_setting(setting).and_then(Self::checked);
+            merge(&mut merged, checked.map_err(|why| format!("--set {setting:.80}: {why}"))?);
+        }
+        let mut config = Self::from_document(merged)?;
+        config.vcluster.entry(DEFAULT_VCLUSTER.into()).or_default();
+        config.validate()?;
+        Ok(config)
+    }
+
+    fn checked(value: Value) -> Result<Value, String> {
+        Self::from_document(value.clone())?;
+        Self::spell_keys(value)
+    }
+
+    fn validate(&self) -> Result<(), String> {
+        for (key, span) in [
+            ("timeouts.keepalive", self.timeouts.keepalive),
+            ("timeouts.disconnect", self.timeouts.disconnect),
+            ("timeouts.node_lost", self.timeouts.node_lost),
+            ("reconcile.ack_timeout", self.reconcile.ack_timeout),
+            ("reconcile.interval", self.reconcile.interval),
+        ] {
+            if span < Span(100) {
+                return Err(format!("{key} is {span}: it must be 100ms or more"));
+            }
+        }
+        if !(256 << 10..=64 << 20).contains(&self.node.ring.0) {
+            return Err(format!("node.ring is {}: it must be between 256K and 64M", self.node.ring));
+        }
+        let scratch = &self.node.scratch;
+        if scratch.is_relative() || scratch.starts_with("/tmp") || scratch.starts_with("/dev/shm") {
+            return Err("node.scratch must be an absolute path outside /tmp and /dev/shm, which sessions replace".into());
+        }
+        for (name, vcluster) in &self.vcluster {
+            ids::check_name("vcluster", name)?;
+            for list in &vcluster.nodes {
+                hostlist::expand(list).map_err(|why| format!("vcluster.{name}.nodes: {why}"))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The value is TOML if it reads as such, and else plain text, so that a shell needs no quotes around `30s`.
+fn parse_setting(setting: &str) -> Result<Value, String> {
+    let (key, text) = setting.split_once('=').ok_or("write it as KEY=VALUE")?;
+    let parsed = document::parse_toml(&format!("value = {text}")).map(|mut table| table["value"].take());
+    // TOML takes 12:00:00 for a time of day.
+    let value = parsed.ok().filter(|value| !value.is_object() || text.trim().starts_with('{'));
+    let value = value.unwrap_or_else(|| text.into());
+    Ok(key.trim().rsplitn(4, '.').fold(value, |inner, part| json!({part: inner})))
+}
+
+fn merge(base: &mut Value, over: Value) {
+    match (base, over) {
+        (Value::Object(base), Value::Object(over)) => {
+            over.into_iter().for_each(|(key, value)| merge(base.entry(key).or_insert(Value::Null), value));
+        }
+        (base, over) => *base = over,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(text: &str, settings: &[&str]) -> Result<Config, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+        Config::load(Some(file.path()), &settings.iter().map(ToString::to_string).collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn settings_override_the_file_in_any_letter_case() {
+        let text = "[Timeouts]\nGRACE = '5s'\nnode-lost = '1m'\n[vcluster.GPU]\nnodes = 'n[1-2]'";
+        let settings = ["timeouts.grace=2s", "reconcile.orphans=Report", "vcluster.GPU.max_walltime=12:00:00"];
+        let config = load(text, &settings).unwrap();
+        assert_eq!((config.timeouts.grace, config.timeouts.node_lost), (Span::seconds(2), Span::minutes(1)));
+        assert_eq!(config.reconcile.orphans, Orphans::Report);
+        assert_eq!(config.vcluster["GPU"].nodes, ["n[1-2]"]);
+        assert_eq!(config.vcluster["GPU"].max_walltime, Walltime::Bounded(Span::minutes(720)));
+    }
+
+    #[test]
+    fn errors_name_the_key_and_the_nearest_known_one() {
+        for (text, wanted) in [
+            ("[timeouts]\ngrase = '5s'", "unknown key `timeouts.grase`: the nearest known one is `timeouts.grace`"),
+            ("[timeout]\ngrace = '5s'", "the nearest known one is `timeouts.grace`"),
+            ("min_uid = 5", "the nearest known one is `policy.min_uid`"),
+            ("[vcluster.a]\nexlusive = true", "`vcluster.a.exclusive`"),
+            ("[timeouts]\ngrace = 5", "timeouts.grace: \"5\" is no duration"),
+            ("[timeouts]\ngrace = '1s'\nGrace = '2s'", "given twice"),
+            ("\n[timeouts", "line 2"),
+        ] {
+            let error = load(text, &[]).unwrap_err();
+            assert!(error.contains(wanted), "{error}");
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! The QUIC settings of every end, and how an end finds the controller.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn_proto::{AckFrequencyConfig, ClientConfig, TransportConfig, VarInt};
+
+use crate::tls::{self, Credential};
+use crate::token::Pin;
+
+pub const DEFAULT_PORT: u16 = 7411;
+/// Streams open at once on an agent's connection, and so viewers of one node.
+pub const AGENT_STREAMS: u32 = 16_384;
+/// Streams open at once on a client's connection.
+pub const CLIENT_STREAMS: u32 = 4096;
+/// Largest credit that a viewer gives.
+pub const MAX_WINDOW: u32 = 4 << 20;
+const SOCKET_BUFFER: usize = 4 << 20;
+
+pub fn transport(streams: u32) -> TransportConfig {
+    let mut acks = AckFrequencyConfig::default();
+    // A keystroke's acknowledgement then rides on its echo, and a packet train gets one in all.
+    acks.ack_eliciting_threshold(VarInt::from_u32(9));
+    let mut config = TransportConfig::default();
+    config
+        .max_concurrent_bidi_streams(streams.into())
+        .max_concurrent_uni_streams(0u32.into())
+        // Credit bounds each stream. A window for the whole connection would let a stalled stream starve the others.
+        .stream_receive_window((MAX_WINDOW + (1 << 20)).into())
+        .send_window(u64::MAX)
+        .initial_rtt(Duration::from_millis(100))
+        .max_idle_timeout(Some(VarInt::from_u32(35_000).into()))
+        .ack_frequency_config(Some(acks));
+    config
+}
+
+/// For an agent if `node` is given, and else for a client.
+pub fn client_config(pin: Pin, node: Option<&Credential>) -> anyhow::Result<ClientConfig> {
+    let mut transport = transport(if node.is_some() { AGENT_STREAMS } else { 0 });
+    transport.keep_alive_interval(Some(Duration::from_secs(15)));
+    let mut config = ClientConfig::new(tls::client(pin, node)?);
+    config.transport_config(Arc::new(transport));
+    Ok(config)
+}
+
+pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind(address)?;
+    // The kernel caps these at net.core.rmem_max and wmem_max without complaint.
+    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER)?;
+    rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER)?;
+    Ok(socket)
+}
+
+/// A socket that can reach `peer`: on loopback if the peer is, and else from whatever address the machine has then.
+pub fn socket_towards(peer: SocketAddr) -> io::Result<UdpSocket> {
+    bind(match (peer, peer.ip().is_loopback()) {
+        (SocketAddr::V4(_), true) => (Ipv4Addr::LOCALHOST, 0).into(),
+        (SocketAddr::V4(_), false) => (Ipv4Addr::UNSPECIFIED, 0).into(),
+        (SocketAddr::V6(_), true) => (Ipv6Addr::LOCALHOST, 0).into(),
+        (SocketAddr::V6(_), false) => (Ipv6Addr::UNSPECIFIED, 0).into(),
+    })
+}
+
+/// The addresses behind `host`, `host:port` or a URL. May block on DNS.
+pub fn resolve(url: &str) -> Result<Vec<SocketAddr>, String> {
+    let place = url.trim().split_once("://").map_or(url.trim(), |(_, rest)| rest).trim_end_matches('/');
+    let has_port = place.rsplit_once(':').is_some_and(|(host, _)| !host.contains(':') || host.ends_with(']'));
+    let found = match has_port {
+        true => place.to_socket_addrs(),
+        false => (place.trim_matches(['[', ']']), DEFAULT_PORT).to_socket_addrs(),
+    };
+    found.map(Iterator::collect).map_err(|error| format!("cannot find the address {url:.100?}: {error}"))
+}
+
+/// Waits between tries that grow, and differ, so that a thousand peers do not come back in the same instant.
+#[derive(Default)]
+pub struct Backoff {
+    tries: u32,
+}
+
+impl Backoff {
+    pub fn next_wait(&mut self) -> Duration {
+        let longest = (20u64 << self.tries).min(2000);
+        self.tries = (self.tries + 1).min(8);
+        Duration::from_millis(fastrand::u64(longest / 4..=longest))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_read_with_or_without_scheme_and_port() {
+        for (url, address) in [
+            ("http://127.0.0.1:80/", "127.0.0.1:80"),
+            ("127.0.0.1", "127.0.0.1:7411"),
+            ("berth://[::1]:9", "[::1]:9"),
+            ("[::1]", "[::1]:7411"),
+            ("::1", "[::1]:7411"),
+        ] {
+            assert_eq!(resolve(url).unwrap(), [address.parse().unwrap()]);
+        }
+        assert!(resolve("127.0.0.1:http").is_err());
+    }
+
+    #[test]
+    fn waits_grow_to_a_ceiling_and_differ() {
+        let mut backoff = Backoff::default();
+        let waits: Vec<_> = (0..40).map(|_| backoff.next_wait().as_millis()).collect();
+        assert!(waits[0] <= 20 && waits[10..].iter().all(|wait| (500..=2000).contains(wait)));
+        assert!(waits[10..].iter().any(|&wait| wait != waits[10]));
+    }
+}
