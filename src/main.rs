@@ -1,1 +1,5 @@
-fn main() {}
+//! The `berth` command.
+
+fn main() -> std::process::ExitCode {
+    berth_cli::main()
+}

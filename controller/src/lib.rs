@@ -1,1 +1,48 @@
-//! berth's controller: state machine, scheduler, reconciler, relay and store.
+//! berth's controller: it schedules, stores, reconciles and relays.
+
+mod agents;
+mod authority;
+mod clients;
+#[cfg(feature = "simulation")]
+pub mod cluster;
+#[cfg(not(feature = "simulation"))]
+#[allow(unreachable_pub, reason = "it is public in the simulation")]
+mod cluster;
+mod http;
+mod metrics;
+mod relay;
+mod server;
+mod service;
+mod store;
+mod tokens;
+
+use std::path::PathBuf;
+
+use berth_proto::config::Source;
+use berth_proto::files;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  berth controller --listen 0.0.0.0:7411 --config /etc/berth/berth.toml")]
+pub struct Options {
+    /// Where agents and clients reach it, over UDP [default: 127.0.0.1:7411]
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// Where it keeps its keys and database [default: /var/lib/berth for root, else BERTH_HOME]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    #[command(flatten)]
+    source: Source,
+}
+
+/// Runs the controller until it is told to stop.
+pub fn run(options: Options) -> anyhow::Result<()> {
+    let mut config = options.source.load()?;
+    config.controller.listen = options.listen.unwrap_or(config.controller.listen);
+    let state_dir = match options.state_dir.or(config.controller.state_dir.clone()) {
+        Some(configured) => std::path::absolute(configured)?,
+        None => files::daemon_home()?,
+    };
+    berth_proto::log::start();
+    files::raise_descriptor_limit();
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(server::run(config, &state_dir))
+}

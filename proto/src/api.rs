@@ -22,17 +22,38 @@ pub enum Call {
         attended: bool,
     },
     /// Answers with the `Session` when its state is not `state`, or after some seconds.
-    Wait { id: SessionId, state: State },
-    Show { id: SessionId },
+    Wait {
+        id: SessionId,
+        state: State,
+    },
+    Show {
+        id: SessionId,
+    },
     List(Filter),
-    Cancel { id: SessionId },
-    Extend { id: SessionId, by: Walltime },
+    Cancel {
+        id: SessionId,
+    },
+    Extend {
+        id: SessionId,
+        by: Walltime,
+    },
     Nodes,
-    Node { name: String, action: NodeAction },
-    JoinToken { node: Option<String>, lifetime: Span },
-    CreateToken { user: Option<String>, lifetime: Option<Span> },
+    Node {
+        name: String,
+        action: NodeAction,
+    },
+    JoinToken {
+        node: Option<String>,
+        lifetime: Span,
+    },
+    CreateToken {
+        user: Option<String>,
+        lifetime: Option<Span>,
+    },
     Tokens,
-    RevokeToken { id: String },
+    RevokeToken {
+        id: String,
+    },
     Whoami,
 }
 
@@ -251,6 +272,7 @@ pub struct Node {
     /// Sandboxes on the node that belong to no session.
     pub orphans: Vec<String>,
     pub release: String,
+    pub connected_at: Option<Time>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -11,8 +11,6 @@ use crate::units::{ByteSize, Span, Walltime};
 use crate::{hostlist, ids, words};
 
 pub const DEFAULT_VCLUSTER: &str = "interactive";
-/// Where `berth login` looks for a controller that root runs.
-pub const SYSTEM_SOCKET: &str = "/run/berth/controller.sock";
 
 /// Defines a table of the file, each key with its default.
 macro_rules! table {
@@ -51,7 +49,6 @@ table!(Config {
 table!(Controller {
     listen: String = format!("127.0.0.1:{}", crate::quic::DEFAULT_PORT),
     state_dir: Option<PathBuf> = None,
-    socket: Option<PathBuf> = None,
 });
 
 table!(Agent {
@@ -145,6 +142,23 @@ impl Timeouts {
     }
 }
 
+/// The flags by which a daemon is configured.
+#[derive(Clone, Default, clap::Args)]
+pub struct Source {
+    /// A TOML file
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Sets one key of the configuration, such as timeouts.grace=10s
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub set: Vec<String>,
+}
+
+impl Source {
+    pub fn load(&self) -> anyhow::Result<Config> {
+        Config::load(self.config.as_deref(), &self.set).map_err(anyhow::Error::msg)
+    }
+}
+
 impl Document for Config {
     fn outline() -> Value {
         let mut outline = json!(Self::default());
@@ -195,7 +209,9 @@ impl Config {
         }
         let scratch = &self.node.scratch;
         if scratch.is_relative() || scratch.starts_with("/tmp") || scratch.starts_with("/dev/shm") {
-            return Err("node.scratch must be an absolute path outside /tmp and /dev/shm, which sessions replace".into());
+            return Err(
+                "node.scratch must be an absolute path outside /tmp and /dev/shm, which sessions replace".into()
+            );
         }
         for (name, vcluster) in &self.vcluster {
             ids::check_name("vcluster", name)?;

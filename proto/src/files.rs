@@ -11,6 +11,10 @@ use rustix::fs::{FlockOperation, Mode, OFlags, fcntl_lock};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub const SYSTEM_HOME: &str = "/var/lib/berth";
+/// In the controller's state directory.
+pub const LOGIN_SOCKET: &str = "controller.sock";
+
 /// `berth` in an XDG directory, such as `XDG_STATE_HOME` with the fallback `.local/state`.
 pub fn xdg(variable: &str, fallback: &str) -> Result<PathBuf> {
     let set = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
@@ -25,29 +29,29 @@ pub fn home() -> Result<PathBuf> {
     }
 }
 
-/// A daemon's state directory: the configured one, or else `name` in /var/lib/berth for root and in `home` for others.
-pub fn state_dir(configured: Option<&Path>, name: &str) -> Result<PathBuf> {
-    Ok(match configured {
-        Some(path) => std::path::absolute(path)?,
-        None if rustix::process::geteuid().is_root() && std::env::var_os("BERTH_HOME").is_none() => {
-            Path::new("/var/lib/berth").join(name)
-        }
-        None => home()?.join(name),
-    })
+/// Where the daemons keep their state unless told otherwise: the controller in it, the agent in `agent` below it.
+pub fn daemon_home() -> Result<PathBuf> {
+    let is_system = rustix::process::geteuid().is_root() && std::env::var_os("BERTH_HOME").is_none();
+    if is_system { Ok(SYSTEM_HOME.into()) } else { home() }
 }
 
-/// Makes a directory that only its owner can enter. Missing parents can be passed through, but not listed.
-pub fn private_dir(path: &Path) -> Result<()> {
-    let make = |path, mode| fs::DirBuilder::new().recursive(true).mode(mode).create(path);
-    let made = path.parent().map_or(Ok(()), |parent| make(parent, 0o711)).and_then(|()| make(path, 0o700));
+/// Makes a directory that others can pass through, to reach the controller's socket, but cannot list. Every file in it
+/// is its owner's alone.
+pub fn make_dir(path: &Path) -> Result<()> {
+    let made = fs::DirBuilder::new().recursive(true).mode(0o711).create(path);
     made.with_context(|| format!("cannot make the directory {}", path.display()))
+}
+
+/// Opens a file for appending, making it private if it is new.
+pub fn open_private(path: &Path) -> Result<File> {
+    let opened = File::options().append(true).create(true).mode(0o600).open(path);
+    opened.with_context(|| format!("cannot open {}", path.display()))
 }
 
 /// Holds a daemon's state directory until the process ends. Children do not inherit it.
 pub fn lock(state_dir: &Path, daemon: &str) -> Result<File> {
-    private_dir(state_dir)?;
-    let path = state_dir.join("lock");
-    let file = File::create(&path).with_context(|| format!("cannot open {}", path.display()))?;
+    make_dir(state_dir)?;
+    let file = open_private(&state_dir.join("lock"))?;
     if fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive).is_err() {
         bail!("another {daemon} is using {}: stop it, or give this one its own --state-dir", state_dir.display());
     }

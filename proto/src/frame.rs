@@ -50,9 +50,7 @@ pub struct Deframer {
 impl Deframer {
     /// Takes bytes from `chunk` up to the end of the next message. `None` means that `chunk` is used up.
     pub fn next<M: Message + Default>(&mut self, chunk: &mut Bytes, limit: usize) -> Result<Option<M>, Error> {
-        let Some(mut frame) = self.next_frame(chunk, limit)? else { return Ok(None) };
-        frame.advance(PREFIX);
-        M::decode(frame).map(Some).map_err(|error| Code::Invalid.because(format!("malformed frame: {error}")))
+        self.next_frame(chunk, limit)?.map(decode).transpose()
     }
 
     fn next_frame(&mut self, chunk: &mut Bytes, limit: usize) -> Result<Option<Bytes>, Error> {
@@ -84,7 +82,13 @@ impl Deframer {
     }
 }
 
-fn frame_size(start: &[u8], limit: usize) -> Result<Option<usize>, Error> {
+pub(crate) fn decode<M: Message + Default>(mut frame: Bytes) -> Result<M, Error> {
+    frame.advance(PREFIX);
+    M::decode(frame).map_err(|error| Code::Invalid.because(format!("malformed frame: {error}")))
+}
+
+/// The size of the frame that begins with `start`, with its prefix.
+pub(crate) fn frame_size(start: &[u8], limit: usize) -> Result<Option<usize>, Error> {
     let Some(prefix) = start.first_chunk() else { return Ok(None) };
     let length = u32::from_be_bytes(*prefix) as usize;
     if length > limit {

@@ -62,7 +62,9 @@ mod tests {
 
     #[test]
     fn bad_lists_say_why() {
-        for (list, why) in [("n[1", "closed"), ("n[4-2]", "backwards"), ("n[0-999][0-999]", "100,000"), ("a,,b", "name")] {
+        for (list, why) in
+            [("n[1", "closed"), ("n[4-2]", "backwards"), ("n[0-999][0-999]", "100,000"), ("a,,b", "name")]
+        {
             assert!(expand(list).unwrap_err().contains(why), "{list}");
         }
     }

@@ -13,6 +13,8 @@ pub mod ids;
 pub mod log;
 pub mod overlay;
 pub mod quic;
+#[cfg(feature = "tokio")]
+pub mod reader;
 pub mod tls;
 pub mod token;
 pub mod units;

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quinn_proto::{AckFrequencyConfig, ClientConfig, TransportConfig, VarInt};
+use quinn_proto::{AckFrequencyConfig, ClientConfig, EndpointConfig, TransportConfig, VarInt};
 
 use crate::tls::{self, Credential};
 use crate::token::Pin;
@@ -17,7 +17,13 @@ pub const AGENT_STREAMS: u32 = 16_384;
 pub const CLIENT_STREAMS: u32 = 4096;
 /// Largest credit that a viewer gives.
 pub const MAX_WINDOW: u32 = 4 << 20;
+/// The controller closes a connection with this code, and a reason, when trying again will not help.
+pub const REFUSED: VarInt = VarInt::from_u32(1);
 const SOCKET_BUFFER: usize = 4 << 20;
+
+pub fn endpoint_config() -> EndpointConfig {
+    EndpointConfig::default()
+}
 
 pub fn transport(streams: u32) -> TransportConfig {
     let mut acks = AckFrequencyConfig::default();

@@ -71,7 +71,8 @@ pub fn server(ca: &[u8], own: &Credential) -> Result<Arc<QuicServerConfig>> {
     let ca = CertificateDer::from(ca.to_vec());
     let mut roots = RootCertStore::empty();
     roots.add(ca.clone())?;
-    let agents = WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).allow_unauthenticated().build()?;
+    let agents =
+        WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).allow_unauthenticated().build()?;
     let (certificate, key) = own.parts();
     let mut config = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
@@ -128,6 +129,19 @@ impl ServerCertVerifier for Pinned {
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.algorithms.supported_schemes()
     }
+}
+
+/// The name in a node's certificate. A hash, since not every node's name is one that DNS allows.
+pub fn certified_name(node: &str) -> String {
+    format!("{}.node", crate::ids::hex(&sha256(node.as_bytes())[..24]))
+}
+
+/// The public key in a certificate that the handshake has checked, if it was issued to `node`.
+pub fn key_of_node(certificate: &CertificateDer<'_>, node: &str) -> Option<Vec<u8>> {
+    const P256_POINT: usize = 65;
+    let parsed = ParsedCertificate::try_from(certificate).ok()?;
+    rustls::client::verify_server_name(&parsed, &certified_name(node).try_into().ok()?).ok()?;
+    Some(parsed.subject_public_key_info().last_chunk::<P256_POINT>()?.to_vec())
 }
 
 /// What to tell a person about a failed handshake, if trust was the cause.

@@ -85,7 +85,8 @@ impl Span {
     /// In the largest unit that divides it: `30 minutes`.
     pub fn in_words(self) -> String {
         let units = [(HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second")];
-        let (size, name) = units.into_iter().find(|(size, _)| self.0.is_multiple_of(*size)).unwrap_or((1, "millisecond"));
+        let (size, name) =
+            units.into_iter().find(|(size, _)| self.0.is_multiple_of(*size)).unwrap_or((1, "millisecond"));
         format!("{} {name}{}", self.0 / size, if self.0 == size { "" } else { "s" })
     }
 
@@ -315,7 +316,8 @@ mod tests {
 
     #[test]
     fn sizes_read_as_slurm_means_them() {
-        for (text, bytes) in [("100", 100 << 20), ("4g", 4 << 30), ("1.5 GiB", 3 << 29), ("64KB", 64 << 10), ("7B", 7)] {
+        for (text, bytes) in [("100", 100 << 20), ("4g", 4 << 30), ("1.5 GiB", 3 << 29), ("64KB", 64 << 10), ("7B", 7)]
+        {
             assert_eq!(text.parse(), Ok(ByteSize(bytes)), "{text}");
         }
         assert!("4Q".parse::<ByteSize>().is_err());

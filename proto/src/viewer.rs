@@ -66,6 +66,7 @@ impl Inflow {
     /// Goes on at `offset`, after a repaint.
     pub fn skip_to(&mut self, offset: u64) {
         self.received = offset;
+        self.credited.1 = 0;
     }
 
     /// Notes that all that was received has been written, but for `backlog` bytes.
@@ -126,7 +127,8 @@ impl Outflow {
     pub fn confirm(&mut self, offset: u64) -> Result<(), Error> {
         let count = offset.checked_sub(self.confirmed).and_then(|count| usize::try_from(count).ok());
         let count = count.filter(|&count| count <= self.unconfirmed.len());
-        let count = count.ok_or_else(|| Code::Invalid.because(format!("input was confirmed to a wrong offset, {offset}")))?;
+        let count =
+            count.ok_or_else(|| Code::Invalid.because(format!("input was confirmed to a wrong offset, {offset}")))?;
         self.unconfirmed.drain(..count);
         self.confirmed = offset;
         self.sent = self.sent.max(offset);
@@ -144,7 +146,8 @@ impl Outflow {
     pub fn next_frame(&mut self, out: &mut Vec<u8>) -> bool {
         let from = usize::try_from(self.sent - self.confirmed).unwrap_or(usize::MAX);
         let (front, back) = self.unconfirmed.as_slices();
-        let unsent = if from < front.len() { &front[from..] } else { back.get(from - front.len()..).unwrap_or_default() };
+        let unsent =
+            if from < front.len() { &front[from..] } else { back.get(from - front.len()..).unwrap_or_default() };
         let chunk = &unsent[..unsent.len().min(CHUNK).min(STDIN_WINDOW.saturating_sub(from))];
         if !chunk.is_empty() {
             frame::append_data_header(Channel::Stdout, self.sent, chunk.len(), out);

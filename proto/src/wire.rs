@@ -70,8 +70,22 @@ impl Size {
 const SPECIAL_CODES: [rustix::termios::SpecialCodeIndex; 16] = {
     use rustix::termios::SpecialCodeIndex as S;
     [
-        S::VINTR, S::VQUIT, S::VERASE, S::VKILL, S::VEOF, S::VTIME, S::VMIN, S::VSTART, S::VSTOP, S::VSUSP, S::VEOL,
-        S::VREPRINT, S::VDISCARD, S::VWERASE, S::VLNEXT, S::VEOL2,
+        S::VINTR,
+        S::VQUIT,
+        S::VERASE,
+        S::VKILL,
+        S::VEOF,
+        S::VTIME,
+        S::VMIN,
+        S::VSTART,
+        S::VSTOP,
+        S::VSUSP,
+        S::VEOL,
+        S::VREPRINT,
+        S::VDISCARD,
+        S::VWERASE,
+        S::VLNEXT,
+        S::VEOL2,
     ]
 };
 

@@ -1,0 +1,171 @@
+//! All that the keeper holds. It is handed over whole in an upgrade, so a change to any type in it is a change of the
+//! handover format: add fields only with a default.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use berth_proto::config::Config;
+use berth_proto::units::Time;
+use berth_proto::wire::ending::Cause;
+use berth_proto::wire::{ExitCode, SandboxKey, Usage};
+use berth_proto::{files, ids};
+use serde::{Deserialize, Serialize};
+
+use crate::link::TerminalKey;
+use crate::registry::{Registry, ending};
+use crate::sandbox::build::Build;
+use crate::sandbox::cgroup::Cgroup;
+use crate::sandbox::program::{Ends, Heritage};
+use crate::sandbox::{Entrance, Footprint};
+use crate::sys::fd::Fd;
+use crate::sys::process::{Child, ProcessId};
+
+const FOOTPRINT_VERSION: u32 = 1;
+const FOOTPRINTS: &str = "sandboxes";
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct State {
+    pub(super) registry: Registry,
+    #[serde(with = "crate::pairs")]
+    pub(super) sandboxes: BTreeMap<SandboxKey, Sandbox>,
+    #[serde(with = "crate::pairs")]
+    pub(super) terminals: BTreeMap<TerminalKey, Terminal>,
+    #[serde(with = "crate::pairs")]
+    pub(super) roles: BTreeMap<ProcessId, Role>,
+    /// The agent's own, above every sandbox's.
+    pub(super) cgroup: Cgroup,
+    pub(super) heritage: Heritage,
+    /// The path that the agent was started by, where an upgrade looks.
+    pub(super) binary: PathBuf,
+    /// Names this agent's cgroups and directories among those of others on the machine.
+    label: String,
+    lock: Fd,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) enum Role {
+    Builder(SandboxKey),
+    Dismantler(SandboxKey),
+    Program(TerminalKey),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Sandbox {
+    pub(super) footprint: Footprint,
+    pub(super) build: Option<Build>,
+    pub(super) entrance: Option<Entrance>,
+    pub(super) dismantler: Option<Child>,
+    /// Dismantling that failed is not tried again before this.
+    pub(super) retry_at: Time,
+    pub(super) is_being_killed: bool,
+    pub(super) terminals_opened: u64,
+    pub(super) memory_limit: u64,
+    /// The count of kills for want of memory, and when it last rose.
+    pub(super) oom_kills: (u64, Time),
+    /// Read just before the cgroup goes.
+    pub(super) last_usage: Option<Usage>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Terminal {
+    pub(super) command: String,
+    pub(super) pipes: bool,
+    /// The program or its shepherd, until it has ended.
+    pub(super) child: Option<Child>,
+    /// The ring and the agent's ends, until the mux closes the terminal.
+    pub(super) open: Option<(Fd, Ends)>,
+    pub(super) exit: Option<ExitCode>,
+    /// The viewers may know `exit`.
+    pub(super) is_released: bool,
+}
+
+impl Sandbox {
+    pub(super) fn new(footprint: Footprint, memory_limit: u64) -> Self {
+        Self {
+            footprint,
+            build: None,
+            entrance: None,
+            dismantler: None,
+            retry_at: Time(0),
+            is_being_killed: false,
+            terminals_opened: 0,
+            memory_limit,
+            oom_kills: (0, Time(0)),
+            last_usage: None,
+        }
+    }
+}
+
+pub(super) fn terminals_of(sandbox: SandboxKey) -> std::ops::RangeInclusive<TerminalKey> {
+    TerminalKey { sandbox, number: 0 }..=TerminalKey { sandbox, number: u64::MAX }
+}
+
+impl State {
+    pub(super) fn new(node: &str, state_dir: &Path) -> Result<Self> {
+        let lock = Fd::new(files::lock(state_dir, "agent")?);
+        let started_as = Path::new(rustix::param::linux_execfn().to_str()?);
+        let binary = std::path::absolute(started_as).context("cannot find the agent's own binary")?;
+        let berth = binary.parent().filter(|directory| directory.join("berth").is_file()).map(Into::into);
+        let label = format!("berth-{node}-{}", ids::hex(&ids::sha256(state_dir.as_os_str().as_encoded_bytes())[..4]));
+        Ok(Self {
+            registry: Registry::new(node.into()),
+            sandboxes: BTreeMap::new(),
+            terminals: BTreeMap::new(),
+            roles: BTreeMap::new(),
+            cgroup: Cgroup::for_agent(&label),
+            heritage: Heritage { descriptors: files::raise_descriptor_limit().current, berth },
+            binary,
+            label,
+            lock,
+        })
+    }
+
+    pub(super) fn children(&self) -> impl Iterator<Item = &Child> {
+        let jobs = self
+            .sandboxes
+            .values()
+            .flat_map(|sandbox| sandbox.build.iter().map(|build| &build.child).chain(&sandbox.dismantler));
+        jobs.chain(self.terminals.values().filter_map(|terminal| terminal.child.as_ref()))
+    }
+
+    pub(super) fn footprint(&self, key: SandboxKey, limits_cpus: bool, config: &Config) -> Footprint {
+        let directory = config.node.scratch.join(format!("{}-{key}", self.label));
+        Footprint { key, directory, cgroup: self.cgroup.child(&key.to_string(), limits_cpus) }
+    }
+
+    /// Ends the sandboxes that an earlier keeper recorded and did not see to their end.
+    pub(super) fn adopt_leftovers(&mut self, config: &Config, state_dir: &Path) -> Result<()> {
+        files::make_dir(&state_dir.join(FOOTPRINTS))?;
+        for entry in fs::read_dir(state_dir.join(FOOTPRINTS))? {
+            let entry = entry?;
+            let Some(key) = entry.file_name().to_str().and_then(SandboxKey::parse) else { continue };
+            if self.sandboxes.contains_key(&key) {
+                continue;
+            }
+            // After a power cut the record may be empty, but its name tells enough.
+            let recorded = files::load(&entry.path(), FOOTPRINT_VERSION).ok().flatten();
+            let footprint = recorded.unwrap_or_else(|| self.footprint(key, true, config));
+            self.sandboxes.insert(key, Sandbox::new(footprint, 0));
+            let why = ending(Cause::Lost, "its agent died, or its node was rebooted", Time::now());
+            self.registry.abandon(key, config.reconcile.grace, why, Time::now());
+        }
+        Ok(())
+    }
+}
+
+fn record_path(state_dir: &Path, key: SandboxKey) -> PathBuf {
+    state_dir.join(FOOTPRINTS).join(key.to_string())
+}
+
+/// Written before anything of the sandbox exists.
+pub(super) fn record(state_dir: &Path, footprint: &Footprint) -> Result<()> {
+    let path = record_path(state_dir, footprint.key);
+    fs::write(&path, files::to_versioned(FOOTPRINT_VERSION, footprint)?)
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub(super) fn erase_record(state_dir: &Path, key: SandboxKey) {
+    let _ = fs::remove_file(record_path(state_dir, key));
+}

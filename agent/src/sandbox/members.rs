@@ -1,0 +1,135 @@
+//! Finds and signals the processes of a sandbox: those in its cgroup or, where there is none, below its shepherds.
+
+use std::collections::HashMap;
+use std::fs;
+
+use rustix::process::Signal;
+
+use super::{Footprint, cgroup, shepherd};
+use crate::sys::process::ProcessId;
+
+const SHELLS: [&str; 12] = ["sh", "bash", "dash", "ash", "zsh", "ksh", "mksh", "csh", "tcsh", "fish", "nu", "rbash"];
+
+#[derive(Clone, Copy)]
+pub(crate) struct Member {
+    id: ProcessId,
+    /// Tells it from a later process with the same id, where there is no cgroup to ask.
+    started: Option<u64>,
+}
+
+struct Stat {
+    name: String,
+    is_zombie: bool,
+    parent: u64,
+    session: u64,
+    has_terminal: bool,
+    started: u64,
+}
+
+fn read(id: ProcessId, file: &str) -> String {
+    String::from_utf8_lossy(&fs::read(format!("/proc/{}/{file}", id.number())).unwrap_or_default()).into_owned()
+}
+
+fn stat(id: ProcessId) -> Option<Stat> {
+    let text = read(id, "stat");
+    let (name, rest) = text.split_once('(')?.1.rsplit_once(") ")?;
+    let fields: Vec<_> = rest.split(' ').collect();
+    let number = |index: usize| fields.get(index)?.parse::<u64>().ok();
+    Some(Stat {
+        name: name.into(),
+        // A process whose first thread has ended shows as a zombie while its others run.
+        is_zombie: fields[0] == "Z" && number(17)? <= 1,
+        parent: number(1)?,
+        session: number(3)?,
+        has_terminal: number(4) != Some(0),
+        started: number(19)?,
+    })
+}
+
+impl Member {
+    /// Such a shell ignores SIGTERM, and waits for nothing but its terminal.
+    pub(crate) fn is_interactive_shell(self) -> bool {
+        is_interactive(&read(self.id, "cmdline")) && stat(self.id).is_some_and(|stat| stat.has_terminal)
+    }
+
+    /// Whether it is in the process session that `child` leads, or that the program below that shepherd does.
+    pub(crate) fn is_on_terminal_of(self, child: ProcessId) -> bool {
+        let Some(session) = stat(self.id).map(|stat| stat.session) else { return false };
+        let leader = || stat(i32::try_from(session).ok()?.try_into().ok()?);
+        let child = u64::from(child.number());
+        session == child || self.started.is_some() && leader().is_some_and(|leader| leader.parent == child)
+    }
+}
+
+fn is_interactive(cmdline: &str) -> bool {
+    let mut words = cmdline.split_terminator('\0');
+    let program = words.next().unwrap_or_default().rsplit('/').next().unwrap_or_default();
+    while let Some(word) = words.next() {
+        match word {
+            "--rcfile" | "--init-file" | "-o" | "+o" | "-O" | "+O" => drop(words.next()),
+            _ if word.starts_with("--") && word != "--command" => {}
+            _ if word.starts_with(['-', '+']) && !word.contains('c') => {}
+            _ => return false,
+        }
+    }
+    SHELLS.contains(&program.trim_start_matches('-'))
+}
+
+impl Footprint {
+    pub(crate) fn members(&self) -> Vec<Member> {
+        let Some(unified) = &self.cgroup.unified else { return self.flock() };
+        let lists =
+            cgroup::tree(unified).into_iter().filter_map(|cgroup| fs::read_to_string(cgroup.join("cgroup.procs")).ok());
+        let ids = lists.flat_map(|list| list.lines().filter_map(ProcessId::parse).collect::<Vec<_>>());
+        ids.map(|id| Member { id, started: None }).collect()
+    }
+
+    fn flock(&self) -> Vec<Member> {
+        let ids = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let ids = ids.filter_map(|entry| ProcessId::parse(entry.file_name().to_str()?));
+        let (name, mut parents, mut children) = (shepherd::name(self.key), Vec::new(), HashMap::<_, Vec<_>>::new());
+        for (id, stat) in ids.filter_map(|id| Some((id, stat(id).filter(|stat| !stat.is_zombie)?))) {
+            // A copy of a shepherd that has yet to become the program has the same name, and is found as its child.
+            if stat.name == name {
+                parents.push(id);
+            }
+            children.entry(stat.parent).or_default().push(Member { id, started: Some(stat.started) });
+        }
+        let mut members = Vec::new();
+        while let Some(parent) = parents.pop() {
+            let found = children.remove(&parent.number().into()).unwrap_or_default();
+            parents.extend(found.iter().map(|member| member.id));
+            members.extend(found);
+        }
+        members
+    }
+
+    pub(crate) fn signal(&self, members: impl IntoIterator<Item = Member>, signals: &[Signal]) {
+        let name = format!("/{}", self.key);
+        for Member { id, started } in members {
+            id.signal_if(signals, || match started {
+                Some(started) => stat(id).is_some_and(|stat| stat.started == started),
+                None => read(id, "cgroup").contains(&name),
+            });
+        }
+    }
+
+    /// Without `cgroup.kill`, a process can fork just ahead of its signal, so this is repeated until none is left.
+    pub(crate) fn kill(&self) {
+        if self.cgroup.unified.as_ref().is_none_or(|unified| fs::write(unified.join("cgroup.kill"), "1").is_err()) {
+            self.signal(self.members(), &[Signal::KILL]);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_interactive;
+
+    #[test]
+    fn only_a_shell_without_a_script_is_interactive() {
+        let check = |line: &str| is_interactive(&line.replace(' ', "\0"));
+        assert!(["/bin/bash", "-zsh", "bash --norc +o history -i", "bash --rcfile x -l"].into_iter().all(check));
+        assert!(!["bash job.sh", "sh -c trap", "bash -ic x", "python", "vim sh", ""].into_iter().any(check));
+    }
+}

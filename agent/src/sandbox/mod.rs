@@ -1,0 +1,54 @@
+//! What a session is on one node, and the steps that build, enter and dismantle it. All that can hang runs in a child
+//! of the keeper.
+
+pub(crate) mod account;
+pub(crate) mod build;
+pub(crate) mod cgroup;
+pub(crate) mod dismantle;
+mod environment;
+pub(crate) mod images;
+pub(crate) mod members;
+mod mounts;
+pub(crate) mod program;
+mod shepherd;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use berth_proto::wire::SandboxKey;
+use serde::{Deserialize, Serialize};
+
+use crate::sys::fd::Fd;
+use crate::sys::process::Namespace;
+
+/// All that a sandbox leaves on the node, and so all that a later keeper needs to clean it up.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Footprint {
+    pub(crate) key: SandboxKey,
+    /// Holds `scratch`, `tmp` and the socket.
+    pub(crate) directory: PathBuf,
+    pub(crate) cgroup: cgroup::Cgroup,
+}
+
+/// What a program needs to enter a sandbox.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Entrance {
+    pub(crate) account: account::Account,
+    variables: BTreeMap<String, String>,
+    directory: String,
+    /// In the order in which they are joined.
+    namespaces: Vec<(Namespace, Fd)>,
+    /// Listens for `berth` commands inside the session.
+    pub(crate) socket: Fd,
+    pub(crate) tun: Option<Fd>,
+}
+
+impl Entrance {
+    pub(crate) fn namespace_fds(&self) -> Vec<std::os::fd::BorrowedFd<'_>> {
+        self.namespaces.iter().map(|(_, fd)| std::os::fd::AsFd::as_fd(fd)).collect()
+    }
+}
+
+pub(crate) fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}

@@ -1,0 +1,14 @@
+//! All of the agent's `unsafe` code, behind safe functions. The keeper and the mux are single-threaded, which is what
+//! makes `fork` sound here.
+#![allow(unsafe_code)]
+
+pub(crate) mod devices;
+pub(crate) mod fd;
+pub(crate) mod mapping;
+pub(crate) mod process;
+
+use std::io;
+
+fn check(result: impl Into<i64>) -> io::Result<i32> {
+    i32::try_from(result.into()).ok().filter(|&value| value >= 0).ok_or_else(io::Error::last_os_error)
+}

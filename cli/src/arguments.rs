@@ -1,0 +1,353 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use berth_proto::api::Network;
+use berth_proto::config::Source;
+use berth_proto::ids::SessionId;
+use berth_proto::units::{ByteSize, Span, Walltime};
+use clap::error::ErrorKind;
+use clap::{Args, Parser, Subcommand};
+
+use crate::output::Output;
+use crate::viewer::EscapeKey;
+
+/// A terminal inside an allocation on a cluster
+#[derive(Parser)]
+#[command(
+    name = "berth",
+    version,
+    after_help = "Example:\n  berth session --local    # a shell, on a cluster of this one machine"
+)]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    #[command(flatten)]
+    Client(ClientCommand),
+    /// Runs the controller
+    Controller(berth_controller::Options),
+    /// Runs a node's agent
+    Agent(berth_agent::Options),
+}
+
+#[derive(Subcommand)]
+pub(crate) enum ClientCommand {
+    /// Allocates nodes, waits for them, and opens a terminal
+    #[command(
+        after_help = "Examples:\n  berth session -N2 -t 4h -C gpu_type:GH200 --uenv prgenv-gnu/24.11:v1\n  berth session --detach\n  berth session -- make -j"
+    )]
+    Session(Box<Session>),
+    /// Returns to a kept terminal that has no viewer, or else opens a new one
+    #[command(
+        after_help = "Examples:\n  berth attach 7\n  berth attach 7 --node n2 -- top\n  berth attach 7 --terminal 1 --read-only"
+    )]
+    Attach(Attach),
+    /// Runs a program on pipes: stdin, stdout, stderr and exit code are as with a local one
+    #[command(after_help = "Examples:\n  berth launch 7 -- nvidia-smi\n  berth launch 7 --all --label -- hostname")]
+    Launch(Launch),
+    /// Lists your sessions; an admin sees everybody's
+    #[command(alias = "ls", after_help = "Example:\n  berth list --all -o json")]
+    List {
+        /// Ended sessions too
+        #[arg(short, long)]
+        all: bool,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Shows a session, with its terminals and its use of CPU and memory
+    #[command(after_help = "Example:\n  berth show 7")]
+    Show {
+        #[command(flatten)]
+        session: Which,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Ends sessions: SIGTERM, the grace period, SIGKILL
+    #[command(after_help = "Example:\n  berth cancel 7 8 --wait")]
+    Cancel {
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<SessionId>,
+        /// Return only once they have ended
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Adds to a session's walltime
+    #[command(after_help = "Example:\n  berth extend 7 30m")]
+    Extend { id: SessionId, duration: Walltime },
+    /// Lists the nodes, with what is free and what each can enforce
+    #[command(after_help = "Example:\n  berth nodes -o wide")]
+    Nodes(Output),
+    /// Starts a cluster on this machine, in the background; run again, it starts what is missing
+    #[command(after_help = "Example:\n  berth up --nodes 2 --label n1:gpu_type=GH200 --set timeouts.grace=5s")]
+    Up(Up),
+    /// Ends the sessions of the cluster on this machine, and stops it
+    #[command(after_help = "Example:\n  berth down")]
+    Down,
+    /// Shows the processes of the cluster on this machine
+    #[command(after_help = "Example:\n  berth status -o json")]
+    Status(Output),
+    /// Logs in: on the controller's machine as who you are, elsewhere with a token
+    #[command(after_help = "Examples:\n  berth login\n  berth login head:7411 < token")]
+    Login(Login),
+    /// Manages tokens
+    #[command(subcommand, after_help = "Example:\n  berth token create --lifetime 7d")]
+    Token(Token),
+    /// Manages nodes; for admins
+    #[command(subcommand, after_help = "Example:\n  berth node drain n1")]
+    Node(Node),
+}
+
+#[derive(Args)]
+pub(crate) struct Which {
+    /// The session; inside one, that one
+    #[arg(env = "BERTH_SESSION_ID", hide_env = true)]
+    pub(crate) id: SessionId,
+}
+
+#[derive(Args)]
+pub(crate) struct Viewing {
+    /// Keep the terminal when its viewer goes away, rather than hang up
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub(crate) keep: Option<bool>,
+    /// The key that starts an escape after a newline, or none [default: ~]
+    #[arg(long, value_name = "KEY")]
+    pub(crate) escape: Option<EscapeKey>,
+}
+
+#[derive(Args)]
+pub(crate) struct Session {
+    /// How many nodes [default: 1]
+    #[arg(short = 'N', long, value_name = "COUNT")]
+    pub(crate) nodes: Option<u32>,
+    /// 4h, 90s, 1-12:00:00, a number of minutes, or unbounded [default: the vcluster's]
+    #[arg(short = 't', long, alias = "time", value_name = "DURATION")]
+    pub(crate) walltime: Option<Walltime>,
+    /// A label that each node must have; a bare word matches any key or value
+    #[arg(short = 'C', long, value_name = "KEY:VALUE")]
+    pub(crate) constraint: Vec<String>,
+    /// The queue [default: interactive]
+    #[arg(short = 'p', long, alias = "partition", value_name = "NAME")]
+    pub(crate) vcluster: Option<String>,
+    /// Whom the session counts for
+    #[arg(short = 'A', long, alias = "account", value_name = "NAME")]
+    pub(crate) tenant: Option<String>,
+    /// A name to know it by
+    #[arg(short = 'J', long, alias = "job-name")]
+    pub(crate) name: Option<String>,
+    /// CPUs on each node, reserved and enforced
+    #[arg(short = 'c', long, alias = "cpus-per-task", value_name = "COUNT")]
+    pub(crate) cpus: Option<u32>,
+    /// Memory on each node, reserved and enforced, such as 4G
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) mem: Option<ByteSize>,
+    /// GPUs in all, spread evenly over the nodes
+    #[arg(short = 'G', long, value_name = "[TYPE:]COUNT")]
+    pub(crate) gpus: Option<String>,
+    /// GPUs on each node
+    #[arg(long, value_name = "[TYPE:]COUNT", conflicts_with = "gpus")]
+    pub(crate) gpus_per_node: Option<String>,
+    /// Share the nodes with no other session
+    #[arg(long)]
+    pub(crate) exclusive: bool,
+    /// Software images to mount: labels or files, each with an optional :/mount
+    #[arg(long, value_name = "UENV,...")]
+    pub(crate) uenv: Option<String>,
+    /// Views of those images to load
+    #[arg(long, value_name = "VIEW,...")]
+    pub(crate) view: Option<String>,
+    /// host, or private: a network that only this session's nodes share [default: host]
+    #[arg(long, value_name = "KIND")]
+    pub(crate) network: Option<Network>,
+    /// Which variables come along: ALL, NONE, NAME or NAME=VALUE [default: ALL]
+    #[arg(long, value_name = "WHICH,...")]
+    pub(crate) export: Vec<String>,
+    /// Where programs start [default: here]
+    #[arg(short = 'D', long, value_name = "DIR")]
+    pub(crate) chdir: Option<PathBuf>,
+    /// The request as YAML or JSON; flags override it
+    #[arg(short, long, value_name = "FILE")]
+    pub(crate) file: Option<PathBuf>,
+    /// Print the id once the session is ready; it lives until its deadline or `berth cancel`
+    #[arg(short, long)]
+    pub(crate) detach: bool,
+    /// With --detach, print the id at once
+    #[arg(long, conflicts_with = "argv")]
+    pub(crate) no_wait: bool,
+    /// Use the cluster on this machine, and start it if need be
+    #[arg(long)]
+    pub(crate) local: bool,
+    #[command(flatten)]
+    pub(crate) viewing: Viewing,
+    /// The program and its arguments, never passed through a shell [default: your shell]
+    #[arg(last = true, value_name = "CMD")]
+    pub(crate) argv: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub(crate) struct Attach {
+    #[command(flatten)]
+    pub(crate) session: Which,
+    /// One of the session's nodes, by name or rank [default: the first]
+    #[arg(long)]
+    pub(crate) node: Option<String>,
+    /// One string for your shell to run
+    #[arg(long, value_name = "STR", conflicts_with = "argv")]
+    pub(crate) command: Option<String>,
+    /// Open a new terminal even if a kept one waits
+    #[arg(long)]
+    pub(crate) new: bool,
+    /// Join this terminal, as `berth show` numbers them
+    #[arg(long, value_name = "T", value_parser = clap::value_parser!(u64).range(1..), conflicts_with_all = ["new", "command", "argv"])]
+    pub(crate) terminal: Option<u64>,
+    /// Only watch; Ctrl-C leaves
+    #[arg(long, conflicts_with_all = ["new", "command", "argv"])]
+    pub(crate) read_only: bool,
+    #[command(flatten)]
+    pub(crate) viewing: Viewing,
+    /// The program and its arguments, never passed through a shell [default: your shell]
+    #[arg(last = true, value_name = "CMD")]
+    pub(crate) argv: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub(crate) struct Launch {
+    #[command(flatten)]
+    pub(crate) session: Which,
+    /// One of the session's nodes, by name or rank [default: the first]
+    #[arg(long)]
+    pub(crate) node: Option<String>,
+    /// Run it on every node; each gets all of stdin, and the highest exit code is returned
+    #[arg(long, conflicts_with = "node")]
+    pub(crate) all: bool,
+    /// Start each line of output with its node's rank
+    #[arg(short, long)]
+    pub(crate) label: bool,
+    /// Variables to set on top of the session's: ALL, NAME or NAME=VALUE [default: NONE; inside the session, ALL]
+    #[arg(long, value_name = "WHICH,...")]
+    pub(crate) export: Vec<String>,
+    /// Where it starts [default: the session's directory; inside the session, here]
+    #[arg(short = 'D', long, value_name = "DIR")]
+    pub(crate) chdir: Option<PathBuf>,
+    /// The program and its arguments, never passed through a shell
+    #[arg(last = true, required = true, value_name = "CMD")]
+    pub(crate) argv: Vec<OsString>,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct Up {
+    /// How many nodes, named n1, n2, … [default: 1]
+    #[arg(short = 'N', long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..=64))]
+    pub(crate) nodes: Option<u32>,
+    /// A label for --constraint to match
+    #[arg(long, value_name = "NODE:KEY=VALUE")]
+    pub(crate) label: Vec<String>,
+    #[command(flatten)]
+    pub(crate) source: Source,
+}
+
+#[derive(Args)]
+pub(crate) struct Login {
+    /// The controller [default: BERTH_URL, or the one on this machine]
+    #[arg(value_name = "HOST:PORT")]
+    pub(crate) url: Option<String>,
+    /// The token; others can read it in the process list [default: BERTH_TOKEN, or standard input]
+    #[arg(long)]
+    pub(crate) token: Option<String>,
+    /// The socket of a controller on this machine: controller.sock in its state directory
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["url", "token"])]
+    pub(crate) socket: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Token {
+    /// Prints a new token
+    #[command(after_help = "Example:\n  berth token create --lifetime 7d")]
+    Create {
+        /// Whose; only admins make tokens for others [default: yours]
+        #[arg(long)]
+        user: Option<String>,
+        /// How long it works [default: limits.token_lifetime, 30d]
+        #[arg(long, alias = "ttl", value_name = "DURATION")]
+        lifetime: Option<Span>,
+    },
+    /// Lists your tokens; an admin sees all
+    #[command(after_help = "Example:\n  berth token list")]
+    List(Output),
+    /// Revokes a token
+    #[command(after_help = "Example:\n  berth token revoke 3f9a1c0b77de")]
+    Revoke {
+        /// As `berth token list` shows it
+        id: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Node {
+    /// Prints a token with which agents join
+    #[command(after_help = "Example:\n  berth node join-token > token")]
+    JoinToken {
+        /// The only node that may use it [default: any number of new nodes]
+        node: Option<String>,
+        /// How long it works
+        #[arg(long, alias = "ttl", value_name = "DURATION", default_value = "1d")]
+        lifetime: Span,
+    },
+    /// Gives a node no new sessions
+    #[command(after_help = "Example:\n  berth node drain 'n[01-04]'")]
+    Drain(Names),
+    /// Gives a drained node sessions again
+    #[command(after_help = "Example:\n  berth node resume n1")]
+    Resume(Names),
+    /// Takes a node out of the cluster; its certificate no longer works
+    #[command(after_help = "Example:\n  berth node remove n1")]
+    Remove(Names),
+    /// Makes a node's agent run the binary on its disk, keeping every terminal
+    #[command(after_help = "Example:\n  berth node upgrade n1")]
+    Upgrade(Names),
+}
+
+#[derive(Args)]
+pub(crate) struct Names {
+    /// A node, or a host list such as n[01-04]
+    #[arg(value_name = "NODE")]
+    pub(crate) list: String,
+}
+
+/// Prints help, or turns clap's complaint into one line.
+pub(crate) fn explain(error: clap::Error) -> Result<u8> {
+    match error.kind() {
+        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+            let _ = error.print();
+            Ok(if error.use_stderr() { crate::FAILURE } else { 0 })
+        }
+        _ => {
+            let text = error.to_string();
+            let said =
+                text.split("\n\n").take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"));
+            let parts: Vec<_> = said.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+            let hint = if error.kind() == ErrorKind::ValueValidation { "" } else { "; see --help" };
+            bail!("{}{hint}", parts.join("; ").trim_start_matches("error: "))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn every_command_has_an_example() {
+        let mut commands = vec![super::Arguments::command()];
+        commands[0].clone().debug_assert();
+        while let Some(command) = commands.pop() {
+            assert!(command.get_after_help().is_some_and(|help| help.to_string().contains("  berth ")), "{command}");
+            commands.extend(command.get_subcommands().cloned());
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! The client commands.
+
+mod admin;
+mod login;
+mod programs;
+pub(crate) mod sessions;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use crate::arguments::{ClientCommand as Command, Up};
+use crate::client::Client;
+use crate::{credentials, local};
+
+/// Returns the exit code.
+pub(crate) async fn run(command: Command) -> Result<u8> {
+    let client = Arc::new(match &command {
+        Command::Up(wanted) => return local::up(wanted).await.map(|_| 0),
+        Command::Down => return local::down().await.map(|()| 0),
+        Command::Status(output) => return local::status(*output).map(|()| 0),
+        Command::Login(flags) => return login::run(flags).await.map(|()| 0),
+        Command::Session(flags) if flags.local => local::up(&Up::default()).await?,
+        _ => credentials::client().await?,
+    });
+    let result = run_with(&client, command).await;
+    client.close().await;
+    result
+}
+
+async fn run_with(client: &Arc<Client>, command: Command) -> Result<u8> {
+    match command {
+        Command::Session(flags) => return programs::session(client, *flags).await,
+        Command::Attach(flags) => return programs::attach(client, flags).await,
+        Command::Launch(flags) => return programs::launch(client, flags).await,
+        Command::Cancel { ids, wait } => return sessions::cancel(client, &ids, wait).await,
+        Command::List { all, output } => sessions::list(client, all, output).await?,
+        Command::Show { session, output } => sessions::show(client, session.id, output).await?,
+        Command::Extend { id, duration } => sessions::extend(client, id, duration).await?,
+        Command::Nodes(output) => admin::nodes(client, output).await?,
+        Command::Node(command) => admin::node(client, command).await?,
+        Command::Token(command) => admin::token(client, command).await?,
+        Command::Up(_) | Command::Down | Command::Status(_) | Command::Login(_) => unreachable!("these need no client"),
+    }
+    Ok(0)
+}

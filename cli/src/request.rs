@@ -1,0 +1,135 @@
+//! Makes a session's request from flags, a file, the user's defaults and the caller's surroundings, in that order of rank.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use berth_proto::api::{Lifecycle, Resources, SessionRequest};
+use berth_proto::document;
+use berth_uenv::Source;
+
+use crate::arguments::Session;
+use crate::defaults::Defaults;
+
+pub(crate) async fn build(flags: &Session, defaults: &Defaults) -> Result<SessionRequest> {
+    let file = flags.file.as_deref().map(read).transpose()?.unwrap_or_default();
+    let lifecycle = match flags.walltime {
+        None if file.lifecycle != Lifecycle::default() => file.lifecycle,
+        walltime => walltime.or(defaults.walltime).map(Into::into).unwrap_or_default(),
+    };
+    let mut environment = file.environment;
+    environment.variables = exported(&flags.export, true, environment.variables)?;
+    environment.chdir = directory(flags.chdir.as_deref().or(environment.chdir.as_deref().map(Path::new)))?;
+    environment.network = flags.network.unwrap_or(environment.network);
+    environment.view = flags.view.clone().or(environment.view);
+    if let Some(uenv) = flags.uenv.clone().or(environment.uenv.take()) {
+        environment.uenv = Some(find_own_images(&uenv).await?);
+    }
+    Ok(SessionRequest {
+        name: flags.name.clone().or(file.name),
+        tenant: flags.tenant.clone().or(file.tenant).or(defaults.tenant.clone()),
+        vcluster: flags.vcluster.clone().or(file.vcluster).or(defaults.vcluster.clone()),
+        detach: flags.detach || file.detach,
+        resources: resources(flags, file.resources)?,
+        lifecycle,
+        environment,
+    })
+}
+
+fn read(path: &Path) -> Result<SessionRequest> {
+    let text = document::read_text(path).map_err(|why| anyhow!(why))?;
+    let as_yaml = |_| serde_saphyr::from_str(&text).map_err(|error| error.without_snippet().to_string());
+    serde_json::from_str(&text)
+        .or_else(as_yaml)
+        .and_then(SessionRequest::parse)
+        .map_err(|why| anyhow!("{}: {why}", path.display()))
+}
+
+fn resources(flags: &Session, mut resources: Resources) -> Result<Resources> {
+    resources.nodes = flags.nodes.unwrap_or(resources.nodes);
+    resources.cpus = flags.cpus.unwrap_or(resources.cpus);
+    resources.mem = flags.mem.or(resources.mem);
+    resources.exclusive |= flags.exclusive;
+    let mut constraints = BTreeMap::new();
+    for constraint in flags.constraint.iter().flat_map(|list| list.split([',', '&'])) {
+        let (key, value) = constraint.split_once([':', '=']).unwrap_or((constraint, ""));
+        ensure!(
+            !key.trim().is_empty() && !constraint.contains('|'),
+            "{constraint:?} is no constraint: write it as KEY:VALUE"
+        );
+        let other = constraints.insert(key.trim().to_owned(), value.trim().to_owned());
+        ensure!(
+            other.is_none_or(|other| other == value.trim()),
+            "the constraint {key} is given with two values, and no node can have both"
+        );
+    }
+    resources.constraints.extend(constraints);
+    if let Some(gpus) = flags.gpus.as_ref().or(flags.gpus_per_node.as_ref()) {
+        let (kind, count) = gpus.rsplit_once(':').map_or((None, gpus.as_str()), |(kind, count)| (Some(kind), count));
+        let count: u32 =
+            count.parse().ok().with_context(|| format!("{gpus:?} is no number of GPUs: write it as 2 or GH200:2"))?;
+        let nodes = if flags.gpus.is_some() { resources.nodes.max(1) } else { 1 };
+        ensure!(
+            count.is_multiple_of(nodes),
+            "--gpus counts all GPUs, and {count} do not spread evenly over {nodes} nodes: see --gpus-per-node"
+        );
+        resources.gpus = count / nodes;
+        resources.constraints.extend(kind.map(|kind| ("gpu_type".into(), kind.into())));
+    }
+    Ok(resources)
+}
+
+/// The variables that `--export` names, as in Slurm. `given` ranks above the caller's own and below `NAME=VALUE`.
+pub(crate) fn exported(
+    export: &[String],
+    all_by_default: bool,
+    given: BTreeMap<String, String>,
+) -> Result<BTreeMap<String, String>> {
+    let items: Vec<_> =
+        export.iter().flat_map(|list| list.split(',')).filter(|item| !item.eq_ignore_ascii_case("none")).collect();
+    let all = export.is_empty() && all_by_default || items.iter().any(|item| item.eq_ignore_ascii_case("all"));
+    let own =
+        std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+    let mut variables: BTreeMap<_, _> = own.filter(|(name, _)| all || items.contains(&name.as_str())).collect();
+    variables.extend(given);
+    variables
+        .extend(items.iter().filter_map(|item| item.split_once('=')).map(|(name, value)| (name.into(), value.into())));
+    ensure!(!variables.contains_key(""), "--export takes ALL, NONE, NAME or NAME=VALUE");
+    variables.remove("BERTH_TOKEN");
+    Ok(variables)
+}
+
+/// `wanted` as an absolute path, or else the present directory, by the name that the shell knows it under.
+pub(crate) fn directory(wanted: Option<&Path>) -> Result<Option<String>> {
+    let Some(wanted) = wanted else {
+        let real = std::env::current_dir().ok();
+        let named = std::env::var("PWD")
+            .ok()
+            .filter(|named| named.starts_with('/') && std::fs::canonicalize(named).ok() == real);
+        return Ok(named.or_else(|| real?.into_os_string().into_string().ok()));
+    };
+    Ok(Some(std::path::absolute(wanted)?.to_str().context("the directory's name is not UTF-8")?.into()))
+}
+
+/// Replaces relative paths, and labels that the user's own repository has, by absolute paths. The controller looks for
+/// the other labels in the site's repositories.
+async fn find_own_images(list: &str) -> Result<String> {
+    let repositories = berth_uenv::user_repositories(|name| std::env::var(name).ok());
+    let (system, mut found) = (std::env::var("CLUSTER_NAME").ok(), Vec::new());
+    for mut uenv in berth_uenv::parse_list(list)? {
+        let file = match &uenv.source {
+            Source::File(path) => Some(path.clone()),
+            Source::Label(label) => berth_uenv::resolve(label, &repositories, system.as_deref()).await?,
+        };
+        if let Some(file) = file.map(std::path::absolute).transpose()? {
+            ensure!(
+                !file.to_string_lossy().contains([',', ':']),
+                "the path of a uenv cannot hold `,` or `:`, as {} does",
+                file.display()
+            );
+            uenv.source = Source::File(file);
+        }
+        found.push(uenv.to_string());
+    }
+    Ok(found.join(","))
+}

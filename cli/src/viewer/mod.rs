@@ -1,0 +1,13 @@
+//! The viewer: joins this process's standard I/O to a terminal or to tasks in a session.
+
+mod escape;
+mod remote;
+mod signals;
+mod stdio;
+mod tasks;
+mod terminal;
+
+pub(crate) use self::escape::EscapeKey;
+pub(crate) use self::signals::{Signals, exit_code_for};
+pub(crate) use self::tasks::run as run_tasks;
+pub(crate) use self::terminal::{run as run_terminal, start_unwatched};

@@ -1,0 +1,36 @@
+-- Plain enough for SQLite and PostgreSQL alike. Times are milliseconds since 1970; records are JSON.
+
+CREATE TABLE sessions (
+    id BIGINT PRIMARY KEY,
+    owner TEXT NOT NULL,
+    state TEXT NOT NULL,
+    ended_at BIGINT,
+    record TEXT NOT NULL
+);
+CREATE INDEX sessions_by_owner ON sessions (owner, id);
+CREATE INDEX sessions_live ON sessions (id) WHERE ended_at IS NULL;
+
+-- The caller's variables, encrypted, until the session ends.
+CREATE TABLE environments (
+    session_id BIGINT PRIMARY KEY,
+    sealed TEXT NOT NULL
+);
+
+CREATE TABLE events (
+    id BIGINT PRIMARY KEY,
+    session_id BIGINT NOT NULL,
+    at BIGINT NOT NULL,
+    state TEXT NOT NULL,
+    reason TEXT
+);
+CREATE INDEX events_by_session ON events (session_id, id);
+
+CREATE TABLE nodes (
+    name TEXT PRIMARY KEY,
+    record TEXT NOT NULL
+);
+
+CREATE TABLE tokens (
+    hash TEXT PRIMARY KEY,
+    record TEXT NOT NULL
+);

@@ -1,0 +1,132 @@
+//! The controller's secrets: its CA, and the seed of its other keys. They are kept apart from the database, so that a
+//! copy of that gives away neither power nor users' variables.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use berth_proto::grant::Signer;
+use berth_proto::tls::{self, Credential};
+use berth_proto::token::Pin;
+use berth_proto::{files, ids, quic};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+};
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use ring::hmac;
+use serde::{Deserialize, Serialize};
+
+const VERSION: u32 = 1;
+const FILE: &str = "authority.json";
+
+#[derive(Serialize, Deserialize)]
+struct Secrets {
+    ca: Credential,
+    seed: [u8; 32],
+}
+
+pub(crate) struct Authority {
+    secrets: Secrets,
+    issuer: Issuer<'static, KeyPair>,
+    pub(crate) pin: Pin,
+    pub(crate) grants: Signer,
+    sealing: LessSafeKey,
+}
+
+struct PublicKey<'a>(&'a [u8]);
+
+impl rcgen::PublicKeyData for PublicKey<'_> {
+    fn der_bytes(&self) -> &[u8] {
+        self.0
+    }
+
+    fn algorithm(&self) -> &'static rcgen::SignatureAlgorithm {
+        &rcgen::PKCS_ECDSA_P256_SHA256
+    }
+}
+
+fn ca_parameters() -> CertificateParams {
+    let mut parameters = CertificateParams::default();
+    parameters.distinguished_name.push(DnType::CommonName, "berth CA");
+    parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    parameters
+}
+
+impl Secrets {
+    fn generate() -> Result<Self> {
+        let key = tls::generate_key()?;
+        let certificate = ca_parameters().self_signed(&KeyPair::try_from(key.as_slice())?)?.der().to_vec();
+        Ok(Self { ca: Credential { certificate, key }, seed: ids::random() })
+    }
+
+    fn derive(&self, purpose: &str) -> [u8; 32] {
+        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &self.seed), purpose.as_bytes());
+        tag.as_ref().try_into().expect("SHA-256 gives 32 bytes")
+    }
+}
+
+impl Authority {
+    pub(crate) fn open(state_dir: &Path) -> Result<Self> {
+        let path = state_dir.join(FILE);
+        let secrets = match files::load(&path, VERSION)? {
+            Some(secrets) => secrets,
+            None => Secrets::generate().and_then(|secrets| files::save(&path, VERSION, &secrets).map(|()| secrets))?,
+        };
+        Ok(Self {
+            issuer: Issuer::new(ca_parameters(), KeyPair::try_from(secrets.ca.key.as_slice())?),
+            pin: ids::sha256(&secrets.ca.certificate),
+            grants: Signer::new(&secrets.derive("grants")),
+            sealing: LessSafeKey::new(
+                UnboundKey::new(&AES_256_GCM, &secrets.derive("sealing")).ok().context("no sealing key")?,
+            ),
+            secrets,
+        })
+    }
+
+    fn certify(&self, name: String, public_key: &[u8], purpose: ExtendedKeyUsagePurpose) -> Result<Vec<u8>> {
+        let mut parameters = CertificateParams::new([name])?;
+        parameters.distinguished_name.push(DnType::CommonName, "berth");
+        parameters.extended_key_usages = vec![purpose];
+        Ok(parameters.signed_by(&PublicKey(public_key), &self.issuer)?.der().to_vec())
+    }
+
+    pub(crate) fn certify_node(&self, node: &str, public_key: &[u8]) -> Result<Vec<u8>> {
+        self.certify(tls::certified_name(node), public_key, ExtendedKeyUsagePurpose::ClientAuth)
+    }
+
+    pub(crate) fn server_config(&self) -> Result<quinn::ServerConfig> {
+        let key = tls::generate_key()?;
+        let certificate =
+            self.certify(tls::SERVER_NAME.into(), &tls::public_key(&key)?, ExtendedKeyUsagePurpose::ServerAuth)?;
+        let mut config = quinn::ServerConfig::with_crypto(tls::server(
+            &self.secrets.ca.certificate,
+            &Credential { certificate, key },
+        )?);
+        config.transport_config(Arc::new(quic::transport(quic::CLIENT_STREAMS)));
+        Ok(config)
+    }
+
+    /// With keys that outlive a restart, a peer of the former controller is reset at its first packet.
+    pub(crate) fn endpoint_config(&self) -> quinn::EndpointConfig {
+        let ids = u64::from_le_bytes(std::array::from_fn(|index| self.secrets.derive("connection ids")[index]));
+        let mut config = quic::endpoint_config();
+        config.reset_key(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &self.secrets.derive("resets"))));
+        config.cid_generator(move || Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(ids)));
+        config.min_reset_interval(std::time::Duration::from_micros(10));
+        config
+    }
+
+    pub(crate) fn seal(&self, mut secret: Vec<u8>) -> Vec<u8> {
+        let nonce = ids::random::<NONCE_LEN>();
+        let sealed =
+            self.sealing.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut secret);
+        sealed.expect("it is far below AES-GCM's limit");
+        [&nonce[..], &secret].concat()
+    }
+
+    pub(crate) fn unseal(&self, mut sealed: Vec<u8>) -> Option<Vec<u8>> {
+        let (nonce, rest) = sealed.split_first_chunk_mut()?;
+        Some(self.sealing.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), rest).ok()?.to_vec())
+    }
+}

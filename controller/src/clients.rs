@@ -1,0 +1,115 @@
+//! Serves clients' streams: from QUIC connections, from inside sandboxes, and from the controller's Unix socket.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use berth_proto::frame;
+use berth_proto::reader::Reader;
+use berth_proto::wire::{self, Code, Error, Hello, Request, ServerFrame, request, server_frame};
+use quinn::{RecvStream, SendStream};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::UnixStream;
+
+use crate::relay;
+use crate::service::{Caller, Service};
+
+/// For each of a stream's first messages.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(crate) async fn expect<M: prost::Message + Default>(
+    reader: &mut Reader<impl AsyncRead + Unpin>,
+    limit: usize,
+) -> Result<M, Error> {
+    tokio::time::timeout(PATIENCE, reader.next(limit))
+        .await
+        .map_err(|_| Code::Invalid.because("the request did not come whole in 30 s"))?
+}
+
+async fn hello(reader: &mut Reader<impl AsyncRead + Unpin>) -> Result<String, Error> {
+    let Hello { version, token } = expect(reader, wire::HELLO_LIMIT).await?;
+    wire::check_version(version).map(|()| token)
+}
+
+async fn request(reader: &mut Reader<impl AsyncRead + Unpin>, limit: usize) -> Result<request::Kind, Error> {
+    expect::<Request>(reader, limit)
+        .await?
+        .kind
+        .ok_or_else(|| Code::Invalid.because("malformed frame: the request is of no known kind"))
+}
+
+async fn call(service: &Service, caller: &Caller, json: &[u8]) -> Result<Vec<u8>, Error> {
+    let call = serde_json::from_slice(json).map_err(|why| {
+        Code::Invalid.because(format!("the call is malformed, or newer than the controller: {:.200}", why.to_string()))
+    })?;
+    // Boxed, or every viewer's task would be as large as the largest call.
+    Box::pin(service.call(caller, call)).await
+}
+
+async fn answer(stream: &mut (impl AsyncWrite + Unpin), result: Result<Vec<u8>, Error>) {
+    let kind = result.map_or_else(server_frame::Kind::Error, server_frame::Kind::Reply);
+    let _ = stream.write_all(&frame::encode(&ServerFrame::from(kind))).await;
+}
+
+pub(crate) async fn serve_connection(service: Arc<Service>, connection: quinn::Connection) {
+    loop {
+        tokio::select! {
+            Ok((send, receive)) = connection.accept_bi() => drop(tokio::spawn(serve_stream(service.clone(), None, send, Reader::new(receive)))),
+            // A client's probe of the link, which QUIC has already acknowledged.
+            Ok(_) = connection.read_datagram() => {}
+            else => return,
+        }
+    }
+}
+
+/// `inside` is the caller on a stream that comes from a sandbox.
+pub(crate) async fn serve_stream(
+    service: Arc<Service>,
+    inside: Option<Result<Caller, Error>>,
+    mut send: SendStream,
+    reader: Reader<RecvStream>,
+) {
+    if let Some(result) = respond(&service, inside, &mut send, reader).await.transpose() {
+        answer(&mut send, result).await;
+    }
+}
+
+/// `None` after a terminal's stream has run its course.
+async fn respond(
+    service: &Arc<Service>,
+    inside: Option<Result<Caller, Error>>,
+    send: &mut SendStream,
+    mut reader: Reader<RecvStream>,
+) -> Result<Option<Vec<u8>>, Error> {
+    let token = hello(&mut reader).await?;
+    let out_of_place = || Code::Forbidden.because("nodes join with a join token, and do nothing else with it");
+    if berth_proto::token::Token::parse(&token).is_ok_and(|token| token.grant_key.is_some()) {
+        let only = service.joiner_with_token(&token)?;
+        let request::Kind::Join(join) = request(&mut reader, wire::HELLO_LIMIT).await? else {
+            return Err(out_of_place());
+        };
+        return Box::pin(service.join(only, join)).await.map(Some);
+    }
+    let caller = inside.unwrap_or_else(|| service.caller_with_token(&token))?;
+    let route = match request(&mut reader, wire::REQUEST_LIMIT).await? {
+        request::Kind::Call(json) => return call(service, &caller, &json).await.map(Some),
+        request::Kind::Open(open) => Box::pin(service.route(&caller, open)).await?,
+        request::Kind::Join(_) => return Err(out_of_place()),
+    };
+    let (receive, early) = reader.into_parts();
+    relay::run(service, route, send, receive, &early).await.map(|()| None)
+}
+
+/// Here the kernel names the caller, who needs no token: this is how the first one is got.
+pub(crate) async fn serve_local(service: Arc<Service>, mut socket: UnixStream) {
+    let result = async {
+        let uid = socket.peer_cred().map_err(|why| Code::Unauthenticated.because(why))?.uid();
+        let mut reader = Reader::new(&mut socket);
+        hello(&mut reader).await?;
+        let request::Kind::Call(json) = request(&mut reader, wire::HELLO_LIMIT).await? else {
+            return Err(Code::Invalid.because("this socket takes only calls"));
+        };
+        call(&service, &service.caller_with_uid(uid).await?, &json).await
+    };
+    let result = result.await;
+    answer(&mut socket, result).await;
+}

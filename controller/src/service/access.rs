@@ -1,0 +1,114 @@
+//! Who is calling, and what they may touch.
+
+use berth_proto::ids::{self, SessionId};
+use berth_proto::units::Time;
+use berth_proto::wire::{Code, Error, Join, SandboxKey};
+use nix::unistd::{Uid, User};
+
+use super::{Service, internal};
+use crate::cluster::SessionRecord;
+use crate::tokens::Bearer;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Caller {
+    pub(super) user: String,
+    pub(super) is_admin: bool,
+    /// Set for a command inside a session, whose credential is good for that session alone.
+    pub(super) inside: Option<SessionId>,
+}
+
+/// A uid without a name goes by its number. NSS may block.
+pub(super) fn user_name(uid: u32) -> nix::Result<String> {
+    Ok(User::from_uid(Uid::from_raw(uid))?.map_or_else(|| uid.to_string(), |user| user.name))
+}
+
+impl Caller {
+    pub(super) fn check_owns(&self, record: &SessionRecord) -> Result<(), Error> {
+        match self.inside {
+            Some(own) if own != record.id => Err(confined(own)),
+            _ if record.owner != self.user => {
+                Err(Code::Forbidden.because(format!("session {} belongs to another user", record.id)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// An admin may see and cancel any session, but enters none.
+    pub(super) fn check_oversees(&self, record: &SessionRecord) -> Result<(), Error> {
+        if self.is_admin { Ok(()) } else { self.check_owns(record) }
+    }
+
+    pub(crate) fn check_outside(&self) -> Result<(), Error> {
+        self.inside.map_or(Ok(()), |own| Err(confined(own)))
+    }
+
+    pub(super) fn check_admin(&self, action: &str) -> Result<(), Error> {
+        self.check_outside()?;
+        if self.is_admin {
+            Ok(())
+        } else {
+            Err(Code::Forbidden.because(format!("only an admin may {action}, and {} is none", self.user)))
+        }
+    }
+
+    /// The user whose things alone the caller may list; `None` for an admin.
+    pub(super) fn scope(&self) -> Option<&str> {
+        (!self.is_admin).then_some(&self.user)
+    }
+}
+
+fn confined(own: SessionId) -> Error {
+    Code::Forbidden.because(format!(
+        "inside session {own}, berth reaches only that session: for more, `unset BERTH_SOCKET` and log in"
+    ))
+}
+
+impl Service {
+    fn user(&self, user: String) -> Caller {
+        Caller { is_admin: user == self.own_user || self.config.admins.contains(&user), user, inside: None }
+    }
+
+    pub(crate) fn caller_with_token(&self, token: &str) -> Result<Caller, Error> {
+        match self.with(|shared| shared.tokens.bearer(token, Time::now()).cloned())? {
+            Bearer::User(user) => Ok(self.user(user)),
+            Bearer::Node(_) => Err(Code::Unauthenticated
+                .because("that is a join token, for nodes: a user needs one from `berth token create`")),
+        }
+    }
+
+    pub(crate) async fn caller_with_uid(&self, uid: u32) -> Result<Caller, Error> {
+        Ok(self.user(tokio::task::spawn_blocking(move || user_name(uid)).await.map_err(internal)?.map_err(internal)?))
+    }
+
+    /// An agent speaks only for sandboxes that it has been given.
+    pub(crate) fn caller_inside(&self, node: &str, key: SandboxKey) -> Result<Caller, Error> {
+        let is_there = |record: &&SessionRecord| record.run == key.run && record.rank_of(node).is_some();
+        let owner =
+            self.with(|shared| shared.cluster.record(key.id()).filter(is_there).map(|record| record.owner.clone()));
+        let user =
+            owner.ok_or_else(|| Code::Unauthenticated.because(format!("session {} is not running", key.session)))?;
+        Ok(Caller { user, is_admin: false, inside: Some(key.id()) })
+    }
+
+    /// The node that a join token is for, if it names one.
+    pub(crate) fn joiner_with_token(&self, token: &str) -> Result<Option<String>, Error> {
+        match self.with(|shared| shared.tokens.bearer(token, Time::now()).cloned()) {
+            Ok(Bearer::Node(node)) => Ok(node),
+            _ => Err(Code::Unauthenticated
+                .because("the join token is unknown, revoked or expired: get one from `berth node join-token`")),
+        }
+    }
+
+    /// Returns the node's certificate.
+    pub(crate) async fn join(&self, only: Option<String>, Join { node, public_key }: Join) -> Result<Vec<u8>, Error> {
+        ids::check_name("node", &node).map_err(|why| Code::Invalid.because(why))?;
+        if let Some(only) = only.filter(|only| *only != node) {
+            return Err(Code::Forbidden.because(format!("the join token is for {only}, not {node}")));
+        }
+        if public_key.len() != 65 {
+            return Err(Code::Invalid.because("the node's key is not a P-256 point"));
+        }
+        self.change(|shared| shared.cluster.join(&node, &ids::hex(&ids::sha256(&public_key)))).await?;
+        self.authority.certify_node(&node, &public_key).map_err(internal)
+    }
+}

@@ -1,0 +1,237 @@
+//! Every call that a client can make, with the check of who may make it.
+
+use std::time::Duration;
+
+use berth_proto::api::{self, Call, Filter, NodeAction, NodeState, Page, SessionRequest, State};
+use berth_proto::ids::{self, SessionId};
+use berth_proto::token::Token;
+use berth_proto::units::{Span, Time};
+use berth_proto::wire::{Code, Error, Keepalive, question};
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::{Caller, Service, images, internal};
+use crate::cluster::{Application, SessionRecord, total_usage};
+use crate::tokens::Bearer;
+
+const PAGE: u32 = 1000;
+/// How long a `Wait` is held at most, so that a waiting client sees its place in the queue move.
+const LONGEST_WAIT: Span = Span::seconds(2);
+const INSPECT_PATIENCE: Duration = Duration::from_secs(1);
+const UPGRADE_PATIENCE: Duration = Duration::from_secs(40);
+
+fn json(answer: impl serde::Serialize) -> Result<Vec<u8>, Error> {
+    serde_json::to_vec(&answer).map_err(internal)
+}
+
+fn whole<T>(items: Vec<T>) -> Page<T> {
+    Page { items, next: None }
+}
+
+impl Service {
+    /// Returns the answer as JSON.
+    pub(crate) async fn call(&self, caller: &Caller, call: Call) -> Result<Vec<u8>, Error> {
+        match call {
+            Call::Create { request, key, attended } => json(self.create(caller, *request, key, attended).await?),
+            Call::Wait { id, state } => json(self.wait(caller, id, state).await?),
+            Call::Show { id } => json(self.show(caller, id).await?),
+            Call::List(filter) => json(self.list(caller, &filter).await?),
+            Call::Cancel { id } => {
+                caller.check_oversees(&self.record(id).await?)?;
+                self.change(|shared| Ok(shared.cluster.cancel(id, &caller.user))).await?;
+                json(self.view(id).await?)
+            }
+            Call::Extend { id, by } => {
+                caller.check_owns(&self.record(id).await?)?;
+                self.change(|shared| shared.cluster.extend(id, by)).await?;
+                json(self.view(id).await?)
+            }
+            Call::Nodes => {
+                caller.check_outside()?;
+                json(whole(self.with(|shared| shared.cluster.node_views())))
+            }
+            Call::Node { name, action } => json(self.manage_node(caller, &name, action).await?),
+            Call::JoinToken { node, lifetime } => {
+                caller.check_admin("make join tokens")?;
+                node.iter()
+                    .try_for_each(|node| ids::check_name("node", node))
+                    .map_err(|why| Code::Invalid.because(why))?;
+                json(self.make_token(Bearer::Node(node), lifetime).await?)
+            }
+            Call::CreateToken { user, lifetime } => json(self.make_user_token(caller, user, lifetime).await?),
+            Call::Tokens => {
+                caller.check_outside()?;
+                json(whole(self.with(|shared| shared.tokens.list(caller.scope(), Time::now()))))
+            }
+            Call::RevokeToken { id } => {
+                caller.check_outside()?;
+                json(self.change(|shared| shared.tokens.revoke(&id, caller.scope())).await?)
+            }
+            Call::Whoami => json(api::Identity {
+                user: caller.user.clone(),
+                admin: caller.is_admin,
+                address: self.address.to_string(),
+            }),
+        }
+    }
+
+    pub(super) async fn record(&self, id: SessionId) -> Result<SessionRecord, Error> {
+        if let Some(record) = self.with(|shared| shared.cluster.record(id).cloned()) {
+            return Ok(record);
+        }
+        self.stored().await?;
+        let ended = self.store.session(id).await.map_err(internal)?;
+        ended.ok_or_else(|| Code::NotFound.because(format!("there is no session {id}: `berth list --all` shows yours")))
+    }
+
+    async fn view(&self, id: SessionId) -> Result<api::Session, Error> {
+        match self.with(|shared| shared.cluster.view(id)) {
+            Some(view) => Ok(view),
+            None => Ok(self.record(id).await?.view()),
+        }
+    }
+
+    async fn create(
+        &self,
+        caller: &Caller,
+        request: SessionRequest,
+        key: Option<String>,
+        attended: bool,
+    ) -> Result<api::Session, Error> {
+        caller.check_outside()?;
+        let images = images::resolve(request.environment.uenv.as_deref(), &self.config.uenv).await?;
+        let (application, mut made) =
+            (Application { owner: caller.user.clone(), request, images, key, attended }, None);
+        match self.change(|shared| shared.cluster.create(application).inspect(|&id| made = Some(id))).await {
+            Ok(id) => self.view(id).await,
+            Err(error) => {
+                // The store may yet take it, and nobody would know of it.
+                made.into_iter().for_each(|id| {
+                    self.with(|shared| shared.cluster.cancel(id, "the controller, whose database was failing"))
+                });
+                Err(error)
+            }
+        }
+    }
+
+    async fn wait(&self, caller: &Caller, id: SessionId, state: State) -> Result<api::Session, Error> {
+        caller.check_oversees(&self.record(id).await?)?;
+        let change = self.with(|shared| {
+            shared.cluster.attend(id);
+            let is_same = shared.cluster.record(id).is_some_and(|record| record.state == state);
+            is_same.then(|| shared.watchers.entry(id).or_insert_with(|| watch::Sender::new(())).subscribe())
+        });
+        match change {
+            Some(mut change) => drop(
+                timeout(LONGEST_WAIT.min(self.config.timeouts.viewer_keepalive()).duration(), change.changed()).await,
+            ),
+            None => self.stored().await?,
+        }
+        self.view(id).await
+    }
+
+    async fn show(&self, caller: &Caller, id: SessionId) -> Result<api::Session, Error> {
+        let record = self.record(id).await?;
+        caller.check_oversees(&record)?;
+        let ask = |node: &String| Some((node.clone(), self.ask(node, question::Kind::Inspect(record.sandbox()))?));
+        let asked: Vec<_> =
+            record.parts.iter().filter(|part| !part.gone).filter_map(|part| ask(&part.booking.node)).collect();
+        let (deadline, mut usages, mut terminals) = (Instant::now() + INSPECT_PATIENCE, Vec::new(), Vec::new());
+        for (node, answer) in asked {
+            let Ok(Ok(answer)) = timeout_at(deadline, answer).await else { continue };
+            usages.extend(answer.usage);
+            terminals.extend(answer.terminals.into_iter().map(|info| api::Terminal {
+                id: info.id,
+                node: node.clone(),
+                // A command line can hold secrets.
+                command: if record.owner == caller.user { info.command } else { String::new() },
+                pipes: info.pipes,
+                viewers: info.viewers,
+                kept: info.kept,
+            }));
+        }
+        let view = self.view(id).await?;
+        Ok(api::Session { usage: total_usage(usages.into_iter()).or(view.usage), terminals, ..view })
+    }
+
+    async fn list(&self, caller: &Caller, filter: &Filter) -> Result<Page<api::Session>, Error> {
+        let after = filter.after.unwrap_or_default();
+        if let Some(own) = caller.inside {
+            return Ok(whole(vec![self.view(own).await?]));
+        }
+        let items: Vec<_> = if filter.all {
+            self.stored().await?;
+            let records = self.store.sessions(caller.scope(), after, PAGE).await.map_err(internal)?;
+            self.with(|shared| {
+                records.iter().map(|record| shared.cluster.view(record.id).unwrap_or_else(|| record.view())).collect()
+            })
+        } else {
+            self.with(|shared| {
+                let visible = shared
+                    .cluster
+                    .records_after(after)
+                    .filter(|record| caller.scope().is_none_or(|user| record.owner == user));
+                let ids: Vec<_> = visible.take(PAGE as usize).map(|record| record.id).collect();
+                ids.into_iter().filter_map(|id| shared.cluster.view(id)).collect()
+            })
+        };
+        Ok(Page { next: items.get(PAGE as usize - 1).map(|last| last.id), items })
+    }
+
+    async fn manage_node(&self, caller: &Caller, name: &str, action: NodeAction) -> Result<api::Node, Error> {
+        caller.check_admin("manage nodes")?;
+        let before = self.with(|shared| shared.cluster.node_view(name))?;
+        match action {
+            NodeAction::Drain => {
+                self.change(|shared| shared.cluster.set_drain(name, Some(format!("drained by {}", caller.user))))
+                    .await?
+            }
+            NodeAction::Resume => self.change(|shared| shared.cluster.set_drain(name, None)).await?,
+            NodeAction::Remove => return self.change(|shared| shared.cluster.remove(name)).await.map(|()| before),
+            NodeAction::Upgrade => self.upgrade(name).await?,
+        }
+        self.with(|shared| shared.cluster.node_view(name))
+    }
+
+    /// Returns once the new agent has registered and been reconciled.
+    async fn upgrade(&self, name: &str) -> Result<(), Error> {
+        let away = || Code::Conflict.because(format!("{name} is not connected"));
+        let before = self
+            .wait_for(Duration::from_secs(5), |shared| Some(shared.agent(name)?.instance))
+            .await
+            .ok_or_else(away)?;
+        let answer = self.ask(name, question::Kind::Upgrade(Keepalive {})).ok_or_else(away)?;
+        let is_back = self.wait_for(UPGRADE_PATIENCE, |shared| {
+            let is_reconciled = shared.cluster.node_view(name).is_ok_and(|node| node.state != NodeState::Away);
+            (shared.agent(name)?.instance != before && is_reconciled).then_some(())
+        });
+        tokio::select! {
+            Ok(answer) = answer => Err(Code::Conflict.because(format!("{name}: {}", answer.error))),
+            back = is_back => back.ok_or_else(|| Code::Internal.because(format!("{name} has not come back with a new agent: see its log"))),
+        }
+    }
+
+    async fn make_user_token(
+        &self,
+        caller: &Caller,
+        user: Option<String>,
+        lifetime: Option<Span>,
+    ) -> Result<api::Token, Error> {
+        caller.check_outside()?;
+        let (user, usual) = (user.unwrap_or(caller.user.clone()), self.config.limits.token_lifetime);
+        if user != caller.user {
+            caller.check_admin("make tokens for others")?;
+            ids::check_name("user", &user).map_err(|why| Code::Invalid.because(why))?;
+        }
+        if lifetime > Some(usual) {
+            caller.check_admin(&format!("make tokens that last longer than {usual}"))?;
+        }
+        self.make_token(Bearer::User(user), lifetime.unwrap_or(usual)).await
+    }
+
+    async fn make_token(&self, bearer: Bearer, lifetime: Span) -> Result<api::Token, Error> {
+        let grant_key = matches!(bearer, Bearer::Node(_)).then(|| self.authority.grants.public_key());
+        let (token, now) = (Token::new(self.authority.pin, grant_key), Time::now());
+        self.change(|shared| shared.tokens.add(&token, bearer, now, now + lifetime)).await
+    }
+}

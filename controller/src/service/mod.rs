@@ -1,0 +1,256 @@
+//! The service layer: joins the cluster's decisions to the store and to the agents' connections. Changes gather while
+//! one transaction is written and go together in the next; nothing that follows from a change happens before it is stored.
+
+mod access;
+mod calls;
+mod images;
+mod routes;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use berth_proto::api::{NodeState, State};
+use berth_proto::config::Config;
+use berth_proto::ids::{self, SessionId};
+use berth_proto::units::Time;
+use berth_proto::wire::{Answer, Code, Error, ToAgent, question, to_agent};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tracing::{error, info};
+
+pub(crate) use self::access::Caller;
+pub(crate) use self::routes::Route;
+use crate::authority::Authority;
+use crate::cluster::{Batch, Cluster, Effect, Link, Message};
+use crate::metrics::Metrics;
+use crate::store::{Store, Writer};
+use crate::tokens::Tokens;
+
+const STORE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// A connected agent.
+pub(crate) struct Agent {
+    pub(crate) connection: quinn::Connection,
+    pub(crate) outbox: mpsc::UnboundedSender<ToAgent>,
+    pub(crate) instance: u64,
+    pub(crate) questions: HashMap<u64, oneshot::Sender<Answer>>,
+}
+
+pub(crate) struct Shared {
+    pub(crate) cluster: Cluster,
+    pub(crate) tokens: Tokens,
+    pub(crate) agents: HashMap<Link, Agent>,
+    /// Each is dropped at the next change of its session.
+    watchers: HashMap<SessionId, watch::Sender<()>>,
+    /// Open streams to terminals, by user.
+    viewers: HashMap<String, u32>,
+    batches_taken: u64,
+    /// Why the store takes no writes, while it does not.
+    store_failure: Option<String>,
+}
+
+pub(crate) struct Service {
+    pub(crate) config: Arc<Config>,
+    pub(crate) authority: Arc<Authority>,
+    pub(crate) metrics: Metrics,
+    store: Store,
+    /// The account that the controller runs as.
+    own_user: String,
+    address: std::net::SocketAddr,
+    shared: Mutex<Shared>,
+    has_work: Notify,
+    batches_stored: watch::Sender<u64>,
+}
+
+pub(crate) fn internal(error: impl std::fmt::Display) -> Error {
+    error!(error = format!("{error:#}"), "call_failed");
+    Code::Internal.because(format!("the controller failed: {error:#}"))
+}
+
+impl Service {
+    pub(crate) async fn new(
+        config: Config,
+        authority: Arc<Authority>,
+        (store, writer): (Store, &mut Writer),
+        address: std::net::SocketAddr,
+    ) -> anyhow::Result<Self> {
+        let (config, (stored, tokens)) = (Arc::new(config), writer.load().await?);
+        let shared = Shared {
+            cluster: Cluster::new(config.clone(), stored, ids::random_id(), Time::now()),
+            tokens: Tokens::new(tokens),
+            agents: HashMap::new(),
+            watchers: HashMap::new(),
+            viewers: HashMap::new(),
+            batches_taken: 0,
+            store_failure: None,
+        };
+        let (metrics, own_user) = (Metrics::new()?, access::user_name(rustix::process::geteuid().as_raw())?);
+        let (shared, has_work, batches_stored) = (Mutex::new(shared), Notify::new(), watch::Sender::new(0));
+        Ok(Self { config, authority, metrics, store, own_user, address, shared, has_work, batches_stored })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Shared> {
+        let mut shared = self.shared.lock().unwrap_or_else(PoisonError::into_inner);
+        shared.cluster.at(Time::now());
+        shared
+    }
+
+    /// Looks at or changes the state. A change is stored soon; `stored` waits for that.
+    pub(crate) fn with<T>(&self, act: impl FnOnce(&mut Shared) -> T) -> T {
+        let mut shared = self.lock();
+        let result = act(&mut shared);
+        if shared.has_batch() {
+            self.has_work.notify_one();
+        }
+        result
+    }
+
+    /// Waits until every change so far is on disk.
+    async fn stored(&self) -> Result<(), Error> {
+        let wanted = self.with(|shared| shared.batches_taken + u64::from(shared.has_batch()));
+        let mut stored = self.batches_stored.subscribe();
+        let waited = tokio::time::timeout(STORE_PATIENCE, stored.wait_for(|&count| count >= wanted)).await.map(drop);
+        waited.map_err(|_| store_failure(self.lock().store_failure.as_deref().unwrap_or("it does not answer")))
+    }
+
+    /// Makes a change, and returns once it is on disk.
+    pub(crate) async fn change<T>(&self, act: impl FnOnce(&mut Shared) -> Result<T, Error>) -> Result<T, Error> {
+        let result = self.with(|shared| match &shared.store_failure {
+            Some(why) => Err(store_failure(why)),
+            None => act(shared),
+        })?;
+        self.stored().await.map(|()| result)
+    }
+
+    pub(crate) async fn keep_storing(&self, mut writer: Writer) {
+        loop {
+            self.has_work.notified().await;
+            let timer = self.metrics.batch_time.start_timer();
+            let (Batch { writes, effects }, tokens, number) = {
+                let mut shared = self.lock();
+                shared.batches_taken += 1;
+                (shared.cluster.take_batch(), std::mem::take(&mut shared.tokens.changes), shared.batches_taken)
+            };
+            drop(timer);
+            while let Err(failure) = writer.commit(&writes, &tokens).await {
+                if self.lock().store_failure.replace(failure.to_string()).is_none() {
+                    error!(%failure, "store_failed");
+                }
+                tokio::time::sleep(Duration::from_millis(500)).await;
+            }
+            self.with(|shared| {
+                shared.store_failure = None;
+                writes.sessions.iter().for_each(|record| drop(shared.watchers.remove(&record.id)));
+                effects.into_iter().for_each(|effect| self.carry_out(shared, effect));
+            });
+            for event in writes.events.iter().filter(|event| {
+                event.state == State::Pending || event.state == State::Interrupted || event.state.has_ended()
+            }) {
+                info!(session = event.session.0, state = %event.state, reason = event.reason, "session_changed");
+            }
+            self.batches_stored.send_replace(number);
+        }
+    }
+
+    pub(crate) async fn keep_time(&self) {
+        let interval = self.lock().cluster.tick_interval().duration();
+        loop {
+            tokio::time::sleep(interval).await;
+            self.with(|shared| shared.cluster.tick());
+        }
+    }
+
+    fn carry_out(&self, shared: &mut Shared, effect: Effect) {
+        match effect {
+            Effect::Send(link, message) => {
+                let Some(agent) = shared.agents.get(&link) else { return };
+                let message = match message {
+                    Message::Plain(message) => message,
+                    Message::Order(key, order) => to_agent::Kind::Grant(self.authority.grants.sign(
+                        &link.node,
+                        agent.instance,
+                        key,
+                        order,
+                        Time::now(),
+                    )),
+                };
+                let _ = agent.outbox.send(message.into());
+            }
+            Effect::Disconnect(link) => {
+                shared.agents.remove(&link).into_iter().for_each(|agent| agent.connection.close(0u32.into(), b""))
+            }
+            Effect::Reconciled(round) => self.metrics.reconciled(&round),
+            Effect::Started(waited) => self.metrics.queue_wait.observe(waited.duration().as_secs_f64()),
+            Effect::Cancelled(node) => self.metrics.killed.with_label_values(&[node.as_str(), "manual"]).inc(),
+        }
+    }
+
+    /// The answer fails if the agent's connection ends first.
+    fn ask(&self, node: &str, kind: question::Kind) -> Option<oneshot::Receiver<Answer>> {
+        let mut shared = self.lock();
+        let (agent, id, (sender, answer)) = (shared.agent(node)?, ids::random_id(), oneshot::channel());
+        agent.questions.retain(|_, asker| !asker.is_closed());
+        agent.questions.insert(id, sender);
+        agent
+            .outbox
+            .send(to_agent::Kind::Question(berth_proto::wire::Question { id, kind: Some(kind) }).into())
+            .ok()?;
+        Some(answer)
+    }
+
+    /// Looks again after every batch, until `look` finds something or the time is up.
+    async fn wait_for<T>(&self, patience: Duration, mut look: impl FnMut(&mut Shared) -> Option<T>) -> Option<T> {
+        let (mut batches, deadline) = (self.batches_stored.subscribe(), tokio::time::Instant::now() + patience);
+        loop {
+            if let Some(found) = self.with(&mut look) {
+                return Some(found);
+            }
+            tokio::time::timeout_at(deadline, batches.changed()).await.ok()?.ok()?;
+        }
+    }
+
+    pub(crate) fn is_healthy(&self) -> bool {
+        self.lock().store_failure.is_none()
+    }
+
+    pub(crate) fn metrics_text(&self) -> String {
+        let (Metrics { sessions, nodes, terminals, round_trip, .. }, shared) = (&self.metrics, self.lock());
+        terminals.reset();
+        round_trip.reset();
+        State::ALL
+            .iter()
+            .filter(|state| !state.has_ended())
+            .for_each(|state| sessions.with_label_values(&[state.word()]).set(0.));
+        NodeState::ALL.iter().for_each(|state| nodes.with_label_values(&[state.word()]).set(0.));
+        for node in shared.cluster.node_views() {
+            nodes.with_label_values(&[node.state.word()]).inc();
+            terminals.with_label_values(&[&node.name]).set(0.);
+        }
+        for record in shared.cluster.records_after(SessionId(0)) {
+            sessions.with_label_values(&[record.state.word()]).inc();
+            for part in &record.parts {
+                terminals
+                    .with_label_values(&[&part.booking.node])
+                    .add(part.status.as_ref().map_or(0, |status| status.active).into());
+            }
+        }
+        for (link, agent) in &shared.agents {
+            round_trip.with_label_values(&[&*link.node]).set(agent.connection.rtt().as_secs_f64());
+        }
+        self.metrics.text()
+    }
+}
+
+fn store_failure(why: &str) -> Error {
+    Code::Unavailable.because(format!("the controller cannot write to its database ({why}); open terminals go on"))
+}
+
+impl Shared {
+    fn has_batch(&self) -> bool {
+        self.cluster.has_batch() || !self.tokens.changes.is_empty()
+    }
+
+    pub(crate) fn agent(&mut self, node: &str) -> Option<&mut Agent> {
+        self.agents.get_mut(self.cluster.link_to(node)?.0)
+    }
+}

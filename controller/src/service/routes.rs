@@ -1,0 +1,119 @@
+//! Decides whether a viewer may open a terminal, and over which agent's connection.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use berth_proto::api::State;
+use berth_proto::ids::SessionId;
+use berth_proto::overlay;
+use berth_proto::units::Time;
+use berth_proto::wire::{Attach, Code, Error, Open, SandboxKey, order};
+use bytes::Bytes;
+
+use super::{Caller, Service};
+use crate::cluster::SessionRecord;
+
+/// How long an open waits for its node to connect and be reconciled, before the viewer is told to try again.
+const NODE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Counts against its user's limit until it is dropped.
+pub(crate) struct Route {
+    pub(crate) node: String,
+    pub(crate) connection: quinn::Connection,
+    pub(crate) attach: Attach,
+    service: Arc<Service>,
+    user: String,
+}
+
+impl Drop for Route {
+    fn drop(&mut self) {
+        self.service.with(|shared| shared.viewers.get_mut(&self.user).into_iter().for_each(|count| *count -= 1));
+    }
+}
+
+fn not_running(record: &SessionRecord) -> Error {
+    let (id, state) = (record.id, record.state);
+    let why = record.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+    Code::Conflict.because(format!("session {id} is not running: it is {state}{why}"))
+}
+
+fn node_of(record: &SessionRecord, wanted: &str) -> Result<String, Error> {
+    let by_rank = || if wanted.is_empty() { Some(0) } else { wanted.parse().ok() };
+    let part = record.rank_of(wanted).or_else(by_rank).and_then(|rank| record.parts.get(rank));
+    part.map(|part| part.booking.node.clone()).ok_or_else(|| match record.parts.len() {
+        0 => not_running(record),
+        _ => Code::NotFound.because(format!(
+            "session {} has no node {wanted:.70?}, only {}",
+            record.id,
+            record.nodes().join(", ")
+        )),
+    })
+}
+
+impl Service {
+    pub(crate) async fn route(self: &Arc<Self>, caller: &Caller, mut open: Open) -> Result<Route, Error> {
+        let record = self.record(SessionId(open.session)).await?;
+        caller.check_owns(&record)?;
+        let node = node_of(&record, &open.node)?;
+        let is_lost = self.with(|shared| shared.cluster.is_lost(&node));
+        if open.resume.is_some_and(|resume| resume.run != record.run) {
+            return Err(Code::NotFound
+                .because(format!("the controller no longer knows the session that was number {}", record.id)));
+        }
+        if open.viewer == 0 {
+            return Err(Code::Invalid.because("a viewer needs an id"));
+        }
+        // A viewer may come back to a session that has ended, for its last output and its exit code. So may one whose
+        // first answer was lost, which is why the agent is asked even then.
+        let may_return = record.state >= State::Stopping || record.state == State::Interrupted && open.resume.is_some();
+        if !record.state.is_up() && !may_return || is_lost {
+            return Err(not_running(&record));
+        }
+        let wants_program = record.state.is_up() && open.resume.is_none() && open.terminal == 0 && !open.read_only;
+        let program = open.program.take().unwrap_or_default();
+        let found = self.wait_for(NODE_PATIENCE, |shared| {
+            let (link, is_reconciled) = shared.cluster.link_to(&node)?;
+            shared
+                .agents
+                .get(link)
+                .filter(|_| is_reconciled || !wants_program)
+                .map(|agent| (agent.connection.clone(), agent.instance))
+        });
+        let (connection, instance) = found.await.ok_or_else(|| match open.resume {
+            None if !record.state.is_up() => not_running(&record),
+            _ => Code::Unavailable.because(format!("the node {node} is not connected")),
+        })?;
+        let room = self.with(|shared| shared.cluster.check_terminals(&caller.user));
+        let spawn =
+            || self.authority.grants.sign(&node, instance, record.sandbox(), order::Kind::Spawn(program), Time::now());
+        let grant = (wants_program && room.is_ok()).then(spawn);
+        let refusal =
+            room.err().filter(|_| wants_program).or_else(|| (!record.state.is_up()).then(|| not_running(&record)));
+        self.count_viewer(&caller.user)?;
+        let attach = Attach { sandbox: Some(record.sandbox()), open: Some(open), grant, refusal };
+        Ok(Route { node, connection, attach, service: self.clone(), user: caller.user.clone() })
+    }
+
+    fn count_viewer(&self, user: &str) -> Result<(), Error> {
+        // Twice the terminals: each may be watched, and a broken stream lingers beside the one that resumes it.
+        let most = self.config.limits.terminals_per_user.saturating_mul(2);
+        self.with(|shared| {
+            let count = shared.viewers.entry(user.into()).or_default();
+            if *count >= most {
+                return Err(Code::Limit.because(format!("{user} has {most} viewers, which is the limit: close one")));
+            }
+            *count += 1;
+            Ok(())
+        })
+    }
+
+    /// Passes a packet of a private network on, if it comes from the node that its source address belongs to.
+    pub(crate) fn forward_packet(&self, from: &str, datagram: Bytes) -> Option<()> {
+        let overlay::Packet { sandbox: SandboxKey { session, run }, from: source, to, .. } = overlay::parse(&datagram)?;
+        let shared = self.lock();
+        let record = shared.cluster.record(SessionId(session)).filter(|record| record.run == run)?;
+        record.parts.get(source).filter(|part| part.booking.node == from)?;
+        let (link, _) = shared.cluster.link_to(&record.parts.get(to)?.booking.node)?;
+        shared.agents.get(link)?.connection.send_datagram(datagram).ok()
+    }
+}
