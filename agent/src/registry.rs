@@ -252,7 +252,7 @@ impl Registry {
                 return false;
             }
             entry.was_hung_up |= how.cause() == Cause::HungUp;
-            entry.lingering = entry.was_hung_up && entry.active == 0;
+            entry.lingering = entry.was_hung_up && entry.active == 0 && !entry.detached;
             entry.ending = Some(how);
             entry.active > 0 || entry.detached
         });

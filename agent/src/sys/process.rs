@@ -61,8 +61,10 @@ impl ProcessId {
 /// As a shell gives it: 128 + N for signal N.
 fn exit_code(child: WaitId<'_>, options: WaitIdOptions) -> i32 {
     let status = rustix::io::retry_on_intr(|| rustix::process::waitid(child.clone(), WaitIdOptions::EXITED | options));
-    let code =
-        status.ok().flatten().and_then(|status| status.exit_status().or(Some(128 + status.terminating_signal()?)));
+    let code = status
+        .ok()
+        .flatten()
+        .and_then(|status| status.exit_status().or_else(|| Some(128 + status.terminating_signal()?)));
     code.unwrap_or(FAILURE.into())
 }
 

@@ -55,6 +55,10 @@ impl Port {
     }
 
     /// Waits for the next change. The caller must have seen the descriptor to be empty or full.
+    #[allow(
+        deprecated,
+        reason = "its successor is unsafe only for types that, unlike OwnedFd, can change their descriptor"
+    )]
     async fn changed(&mut self) -> io::Result<()> {
         let watch = match &mut self.watch {
             Some(watch) => watch,

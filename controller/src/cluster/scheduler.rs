@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 const FORESIGHT: usize = 256;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Demand {
-    pub vcluster: String,
-    pub resources: Resources,
-    pub needs: Vec<Enforcement>,
-    pub walltime: Option<Span>,
+pub(super) struct Demand {
+    pub(super) vcluster: String,
+    pub(super) resources: Resources,
+    pub(super) needs: Vec<Enforcement>,
+    pub(super) walltime: Option<Span>,
 }
 
 /// What a session holds on one node.

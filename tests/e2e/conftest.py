@@ -1,0 +1,58 @@
+"""Fixtures for the end-to-end tests, which run the real binaries."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from harness import machine
+from harness.cluster import Cluster
+
+BUILT = Path(os.environ.get("BERTH_BINARIES", Path(__file__).parents[2] / "target/debug"))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("root") and os.geteuid() != 0:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{item.name} needs root")
+
+
+@pytest.fixture(scope="session")
+def stage():
+    """A directory that every user can read, holding the binaries. Not in /tmp, which sessions replace."""
+    path = Path(tempfile.mkdtemp(prefix="berthtest-", dir="/var/tmp"))
+    path.chmod(0o755)
+    (path / "bin").mkdir()
+    for name in ("berth", "berth-agent"):
+        shutil.copy(BUILT / name, path / "bin")
+    with machine.isolated(path):
+        yield path
+    shutil.rmtree(path)
+
+
+@pytest.fixture
+def work(stage):
+    """A directory that every user can write to, and that sessions see."""
+    path = Path(tempfile.mkdtemp(dir=stage))
+    path.chmod(0o1777)
+    return path
+
+
+@pytest.fixture
+def clusters(stage, work):
+    """Makes clusters that are not yet up, and takes them down afterwards."""
+    made = []
+
+    def make(user=None, binary=stage / "bin/berth"):
+        made.append(Cluster(binary, work / f"home{len(made)}", work, user))
+        return made[-1]
+
+    yield make
+    for cluster in made:
+        cluster.close()
+
+
+@pytest.fixture
+def cluster(clusters):
+    """A running cluster of one node, with default settings but for a short grace."""
+    return clusters().up()
