@@ -138,6 +138,9 @@ impl Cluster {
 
     pub(super) fn observe(&mut self, node: &str, status: Status) {
         let (key, phase) = (status.sandbox.unwrap_or_default(), status.phase());
+        if let Some(node) = self.nodes.get_mut(node).filter(|_| phase == Phase::Ended) {
+            node.orphans.retain(|orphan| wire::SandboxKey::parse(orphan) != Some(key));
+        }
         if phase == Phase::Stuck {
             self.drain(
                 node,

@@ -1,0 +1,9 @@
+//! The real controller and agent logic under a fake clock. Only the store, the links and the kernel are models.
+#![cfg(test)]
+
+mod node;
+mod scenarios;
+mod seeds;
+mod store;
+mod truth;
+mod world;
