@@ -245,6 +245,12 @@ impl Terminal {
 
     /// Gives `stream` to the viewer's seat, or to a new one.
     pub(super) fn seat(&mut self, mut stream: Stream, open: &Open, opened: Opened, shared: &mut Shared) {
+        // Before any seat is touched, so that a false offset ends only this stream.
+        let wanted = open.resume.map_or([0; 2], |resume| [resume.stdout, resume.stderr]);
+        if let Some((_, at)) = self.ring.channels().iter().zip(wanted).find(|&(&of, at)| at > self.ring.head(of)) {
+            let error = Code::Invalid.because(format!("cannot resume at offset {at}, which was never sent"));
+            return stream.fail(&mut shared.uplink, error);
+        }
         let had = self
             .viewers
             .iter()
@@ -299,9 +305,6 @@ impl Terminal {
     fn check_resumable(&self, viewer: &mut Viewer, window: u32) -> Result<(), Error> {
         for &channel in self.ring.channels() {
             let shown = viewer.sent[channel as usize];
-            if shown > self.ring.head(channel) {
-                return Err(Code::Invalid.because(format!("cannot resume at offset {shown}, which was never sent")));
-            }
             if self.ring.is_pipes() && (shown < self.ring.tail(channel) || self.ring.has(Flag::Doubt)) {
                 return Err(
                     Code::Internal.because("a part of the task's data was lost on its node, so the task was ended")

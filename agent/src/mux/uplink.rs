@@ -123,6 +123,8 @@ impl Uplink {
                 0
             });
             wire.is_readable = count == BATCH;
+            // Room for all at once: the pool cannot be reused while quinn-proto holds the batch's first train.
+            self.pool.reserve(metas[..count].iter().map(|meta| meta.len).sum());
             for (meta, train) in metas.iter().zip(&buffers).take(count) {
                 self.pool.extend_from_slice(&train[..meta.len]);
                 while !self.pool.is_empty() {
