@@ -1,0 +1,1 @@
+"""The benchmark: `peers` starts what is measured, `parts` measures it, and the rest reports."""
