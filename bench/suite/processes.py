@@ -86,16 +86,9 @@ def end_descendants() -> None:
 
 
 def private_kib(pids: Iterable[int]) -> int:
-    """Resident pages that no other process maps, apart from berth's rings."""
-    total, counts = 0, True
-    for pid in pids:
-        for line in Path(f"/proc/{pid}/smaps").read_text().splitlines():
-            key, _, rest = line.partition(" ")
-            if not key.endswith(":"):
-                counts = RING not in rest
-            elif counts and key in ("Private_Clean:", "Private_Dirty:"):
-                total += int(rest.split()[0])
-    return total
+    """Anonymous pages. Those of files are left out: whether they are private depends on what else runs."""
+    lines = (line.split() for pid in pids for line in Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines())
+    return sum(int(words[1]) for words in lines if words[0] in ("Pss_Anon:", "SwapPss:"))
 
 
 def ring_kib(keeper: int) -> float:

@@ -4,9 +4,9 @@ Each terminal prints a word and runs `cat`. Each has a viewer in berth-load, wit
 probes of the link, as `berth attach` has.
 
 - Opening: one after another, each from its dial to its first output. The medians of the first and the last 50 count.
-- Memory: Private_Clean and Private_Dirty in smaps, with the terminals less without, over their number. The agent is
-  the keeper and every berth process below it. Rings count apart, by the blocks of their memfds. The kernel's memory
-  and the programs' own are in no figure. sshd and slurmstepd are weighed the same way, with 20 terminals each.
+- Memory: anonymous pages (Pss_Anon), with the terminals less without, over their number. The agent is the keeper and
+  every berth process below it. Rings count apart, by the blocks of their memfds. The kernel's memory and the
+  programs' own are in no figure. The processes that sshd and Slurm start for 20 terminals are weighed the same way.
 - Idle: CPU time from schedstat over 30 s, a whole period of the keepalives, once the probes have slowed down.
 - Echo: the echo probe through `berth attach`, in turns with a second cluster that has no other terminal.
 - Floods: 20 more terminals of the same agent print without end to viewers that read at once. Beside them berth and
