@@ -56,3 +56,22 @@ def clusters(stage, work):
 def cluster(clusters):
     """A running cluster of one node, with default settings but for a short grace."""
     return clusters().up()
+
+
+@pytest.fixture(params=[None, pytest.param(machine.FIRST, marks=pytest.mark.root)], ids=["own", "rootless"])
+def either(request, clusters):
+    """A cluster that is not yet up: that of whoever runs the tests, and then an ordinary user's."""
+    return clusters(request.param)
+
+
+@pytest.fixture
+def guest(clusters):
+    """Logs another user in to a cluster; returns that user's side of it."""
+
+    def log_in(cluster, user):
+        client = clusters(user)
+        address = cluster.json("status")["controller"]["url"].removeprefix("http://")
+        client.run("login", address, input=cluster.run("token", "create", "--user", user.name).encode())
+        return client
+
+    return log_in

@@ -80,6 +80,17 @@ class Cluster:
     def detached(self, *arguments, **keywords):
         return int(self.run("session", "--detach", *arguments, **keywords))
 
+    def sh(self, session, script, *options, **keywords):
+        """Runs a script that must succeed in a session; returns what it prints."""
+        return self.run("launch", session, *options, "--", "bash", "-ec", script, **keywords)
+
+    def script(self, session, script, **keywords):
+        """A new terminal in a session, running a script."""
+        return self.terminal("attach", session, "--", "bash", "-c", script, **keywords)
+
+    def node(self, name="n1"):
+        return next(node for node in self.json("nodes")["items"] if node["name"] == name)
+
     def show(self, session):
         return self.json("show", session)
 
