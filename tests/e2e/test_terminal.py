@@ -62,16 +62,16 @@ def test_job_control(cluster):
     terminal = cluster.terminal("attach", 1, "--", "prlimit", "--core=0", *SHELL)
     for key, status in ((b"\x03", 130), (b"\x1c", 131), (b"\x1a", 148)):
         terminal.expect(PROMPT)
-        terminal.type(b"python3 -c 'import os; os.execlp(\"sed\", \"sed\", \"s/ping/pong/\")'\rping\r")
+        terminal.type(b"sed y/i/o/\rping\r")
         terminal.expect(b"pong")
         terminal.type(key)
         terminal.expect(PROMPT)
         terminal.type(b"echo status=$?\r")
         terminal.expect(b"status=%d" % status)
     terminal.type(b"fg\r")
-    terminal.expect(b"python3")
-    terminal.type(b"ping again\r")
-    terminal.expect(b"pong again")
+    terminal.expect(b"sed")
+    terminal.type(b"ping\r")
+    terminal.expect(b"pong")
 
 
 def test_the_program_inherits_nothing_from_the_daemons(either):
@@ -134,7 +134,7 @@ def test_a_command_is_a_string_for_the_shell_and_an_argv_is_not(cluster):
 def test_vim_top_and_tmux(cluster, work):
     vim = cluster.terminal("attach", 1, "--", "vim", "-u", "NONE", "-i", "NONE", "-n", "note")
     vim.expect(b'"note"')
-    vim.type("igrüezi\x03:wq\r".encode())
+    vim.type("igrüezi\x1b:wq\r".encode())
     assert (vim.finish(), (work / "note").read_text()) == (0, "grüezi\n")
 
     top = cluster.terminal("attach", 1, "--", "top")
