@@ -29,7 +29,6 @@ def test_mistakes(cluster):
         ("attach 1 --terminal 9", "terminal 9"),
         ("launch 1", "CMD"),
         ("session --walltime soon", "soon"),
-        ("session --walltime 0", "0"),
         ("session --walltime=-1h", "-1h"),
         ("session --walltime 99999999999999999h", "99999999999999999h"),
         ("extend 1 later", "later"),

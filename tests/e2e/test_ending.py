@@ -29,6 +29,8 @@ while time.monotonic() < give_up:
     try:
         if os.fork() and not multiplies:
             os._exit(0)
+        if os.getpid() % 2 and os.getpid() != os.getsid(0):
+            os.setsid()
     except BlockingIOError:
         pass
 """
@@ -54,7 +56,7 @@ def test_nothing_remains(either, work, way, state):
     terminal = either.terminal("session", *options, "--", "bash", "-c", UNTIDY, "pids" in enforces, env={"MARK": mark})
     terminal.expect(b"forking")
     cgroups, scratch = traces.cgroups((work / "memberships").read_text()), Path((work / "scratch").read_text())
-    assert traces.processes(mark) and scratch.exists() and traces.mounts(scratch.parent.name) or "tmp" not in enforces
+    assert traces.processes(mark) and scratch.exists() and traces.mounts(scratch.parent.name)
     assert (bool(cgroups), bool(traces.loop_devices(work))) == ("cgroup" in enforces, "users" in enforces)
     if way == "cancel":
         either.run("cancel", 1)

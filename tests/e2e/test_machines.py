@@ -95,7 +95,7 @@ def test_an_agent_without_a_valid_token_is_refused(head, machines):
         ("new", head.run("token", "create"), "a user's token"),
         ("new", head.run("node", "join-token", "--lifetime=1ms"), "expired"),
         ("new", head.run("node", "join-token", "old"), "is for old"),
-        ("new", other.run("node", "join-token"), "not trusted"),
+        ("new", other.run("node", "join-token"), "another cluster"),
         ("taken", head.run("node", "join-token"), "taken"),
     ):
         agent = machines().start("agent", "--controller", head.address, "--name", name, "--join", token)
@@ -115,6 +115,7 @@ def test_an_agent_without_a_valid_certificate_is_refused(head, machines):
     for wrong, words in ((foreign, "certificate"), (two, "not issued to")):
         node = machines()
         (node.home / "agent").mkdir(parents=True)
-        (node.home / "agent/identity.json").write_text(json.dumps(one | {"credential": wrong["credential"]}))
+        content = one["content"] | {"credential": wrong["content"]["credential"]}
+        (node.home / "agent/identity.json").write_text(json.dumps(one | {"content": content}))
         assert words in last_words(node.start("agent"))
     wait_for_nodes(head)

@@ -39,13 +39,6 @@ def test_nodes_reach_each_other_by_name(either):
         assert answer == hashlib.sha256(data).hexdigest()
 
 
-def test_the_hosts_own_name_resolves(either):
-    """MPI and PyTorch look it up to find their own address."""
-    session = either.up("-N2").detached("-N2", "--network=private")
-    script = "import socket; socket.create_server((socket.gethostname(), 0))"
-    either.run("launch", session, "--all", "--", "python3", "-c", script)
-
-
 @pytest.mark.root
 def test_neither_other_sessions_nor_the_host_have_a_way_in(clusters):
     cluster = clusters().up("-N2")

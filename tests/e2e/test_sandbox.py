@@ -108,7 +108,9 @@ def test_gpus_are_handed_out_by_index_and_the_others_closed_off(clusters, guest,
         os.mknod(gpu, stat.S_IFCHR, os.makedev(1, minor))
         gpu.chmod(0o666)
     first = guest(clusters().up(node__gpus=list(map(str, gpus))), FIRST)
-    script = 'echo "$BERTH_GPUS/$CUDA_VISIBLE_DEVICES/$ROCR_VISIBLE_DEVICES"; for g in gpu?; do ! : <$g || echo $g; done'
+    script = (
+        'echo "$BERTH_GPUS/$CUDA_VISIBLE_DEVICES/$ROCR_VISIBLE_DEVICES"; for g in gpu?; do ! : <$g || echo $g; done'
+    )
     sessions = [first.detached(*options) for options in (["-G1"], ["-G2"], [])]
     seen = [first.sh(session, script).split() for session in sessions]
     assert seen == [["0/0/0", "gpu0"], ["1,2/0,1/0,1", "gpu1", "gpu2"], ["//"]]

@@ -19,7 +19,9 @@ def test_the_whole_request(either, work):
     request = "--nodes=2 --walltime=4h --constraint=gpu_type:GH200 --uenv=prgenv-gnu/24.11:v1"
     terminal = either.terminal("session", *request.split(), env={"MARK": f"mark-{work.name}"})
     terminal.expect(b"Session 1 on n2,n3")
-    terminal.type(b"berth launch --all --label -- sh -c '/user-env*/bin/greet; sleep 999 >/dev/null 2>&1 &' | sort; exit\r")
+    terminal.type(
+        b"berth launch --all --label -- sh -c '/user-env*/bin/greet; sleep 999 >/dev/null 2>&1 &' | sort; exit\r"
+    )
     terminal.expect(b"0: prgenv-gnu/24.11:v1\r\n1: prgenv-gnu/24.11:v1\r\n")
     assert terminal.finish() == 0
     assert traces.processes(f"mark-{work.name}") == []

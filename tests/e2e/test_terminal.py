@@ -62,7 +62,9 @@ def test_job_control(cluster):
     terminal = cluster.terminal("attach", 1, "--", "prlimit", "--core=0", *SHELL)
     for key, status in ((b"\x03", 130), (b"\x1c", 131), (b"\x1a", 148)):
         terminal.expect(PROMPT)
-        terminal.type(b"sed y/i/o/\rping\r")
+        terminal.type(b"sh -c 'echo $((6 * 7)); exec sed y/i/o/'\r")
+        terminal.expect(b"42")
+        terminal.type(b"ping\r")
         terminal.expect(b"pong")
         terminal.type(key)
         terminal.expect(PROMPT)

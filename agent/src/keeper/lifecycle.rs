@@ -136,18 +136,23 @@ impl Keeper {
     /// Whether nothing runs in the sandbox.
     fn look_into(&self, key: SandboxKey, is_stopping: bool) -> bool {
         let Some(sandbox) = self.state.sandboxes.get(&key) else { return true };
-        let members = sandbox.footprint.members();
         let mut terminals = self.state.terminals.range(terminals_of(key));
         let has_children = sandbox.build.is_some()
             || sandbox.dismantler.is_some()
             || terminals.any(|(_, terminal)| terminal.child.is_some());
-        let is_empty = members.is_empty() && !has_children && sandbox.retry_at <= Time::now();
+        let is_empty = !has_children && sandbox.retry_at <= Time::now() && sandbox.footprint.is_empty();
+        if is_empty {
+            return true;
+        }
         if sandbox.is_being_killed {
             sandbox.footprint.kill();
-        } else if is_stopping && members.iter().all(|member| member.is_interactive_shell()) {
-            sandbox.footprint.signal(members, &[Signal::HUP, Signal::CONT]);
+        } else if is_stopping {
+            let members = sandbox.footprint.members();
+            if members.iter().all(|member| member.is_interactive_shell()) {
+                sandbox.footprint.signal(members, &[Signal::HUP, Signal::CONT]);
+            }
         }
-        is_empty
+        false
     }
 
     fn dismantle(&mut self, key: SandboxKey) {

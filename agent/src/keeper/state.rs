@@ -79,6 +79,9 @@ pub(super) struct Terminal {
     pub(super) exit: Option<ExitCode>,
     /// The viewers may know `exit`.
     pub(super) is_released: bool,
+    /// The program ended before the sandbox began to stop, so why that stopped is no news to its viewers.
+    #[serde(default)]
+    pub(super) ended_first: bool,
 }
 
 impl Sandbox {

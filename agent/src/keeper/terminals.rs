@@ -76,7 +76,15 @@ impl Keeper {
         let open = Some((Fd::new(ring), ends));
         self.state.terminals.insert(
             key,
-            Terminal { command, pipes: program.pipes, child: Some(child), open, exit: None, is_released: false },
+            Terminal {
+                command,
+                pipes: program.pipes,
+                child: Some(child),
+                open,
+                exit: None,
+                is_released: false,
+                ended_first: false,
+            },
         );
         self.state.sandboxes.entry(sandbox).and_modify(|sandbox| sandbox.terminals_opened = key.number);
         self.state.registry.spawned(sandbox);
@@ -138,6 +146,7 @@ impl Keeper {
         } else {
             String::new()
         };
+        terminal.ended_first = self.state.registry.is_ready(key.sandbox);
         let may_tell = self.state.registry.exited(key.sandbox, Ending { exit_code: Some(code), ..how }, now);
         terminal.child = None;
         if terminal.open.is_none() {
@@ -158,7 +167,7 @@ impl Keeper {
             self.state.terminals.range_mut(terminals_of(sandbox)).filter(|(_, terminal)| held(terminal))
         {
             let exit = terminal.exit.get_or_insert(ExitCode { code: FAILURE.into(), reason: String::new() });
-            if let Some(ending) = ending.filter(|ending| ending.cause() != Cause::Exited && !ending.reason.is_empty()) {
+            if let Some(ending) = ending.filter(|ending| !terminal.ended_first && !ending.reason.is_empty()) {
                 exit.reason = format!("Session {} ended: {}.", sandbox.session, ending.reason);
             }
             terminal.is_released = true;

@@ -6,7 +6,7 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use berth_proto::wire::Usage;
 use serde::{Deserialize, Serialize};
 
@@ -163,7 +163,15 @@ impl Cgroup {
     /// Moves this process into the v1 trees. A thread that moves itself through `tasks` takes no global lock.
     pub(crate) fn join_legacy(&self) -> Result<()> {
         let mut legacy = self.directories().into_iter().filter(|directory| !self.is_v2(directory));
-        legacy.try_for_each(|directory| write(directory, "tasks", 0))
+        legacy.try_for_each(|directory| write(directory, "tasks", 0))?;
+        // The kernel holds a fork to the limit, but not a move.
+        if let Some(directory) = self.controllers.get(&Controller::Pids)
+            && let Some(most) = number(directory, "pids.max", "")
+        {
+            let fits = number(directory, "pids.current", "") <= Some(most);
+            ensure!(fits, "the session has {most} processes, which is the node's policy.max_pids: end some");
+        }
+        Ok(())
     }
 
     pub(crate) fn usage(&self) -> Option<Usage> {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use rustix::process::Signal;
 
@@ -46,6 +47,11 @@ fn stat(id: ProcessId) -> Option<Stat> {
     })
 }
 
+/// Anybody can give a process a shepherd's name.
+fn has_own_uid(id: ProcessId) -> bool {
+    fs::metadata(format!("/proc/{}", id.number())).is_ok_and(|found| found.uid() == rustix::process::geteuid().as_raw())
+}
+
 impl Member {
     /// Such a shell ignores SIGTERM, and waits for nothing but its terminal.
     pub(crate) fn is_interactive_shell(self) -> bool {
@@ -77,31 +83,38 @@ fn is_interactive(cmdline: &str) -> bool {
 
 impl Footprint {
     pub(crate) fn members(&self) -> Vec<Member> {
-        let Some(unified) = &self.cgroup.unified else { return self.flock() };
+        let Some(unified) = &self.cgroup.unified else { return self.flock().1 };
         let lists =
             cgroup::tree(unified).into_iter().filter_map(|cgroup| fs::read_to_string(cgroup.join("cgroup.procs")).ok());
         let ids = lists.flat_map(|list| list.lines().filter_map(ProcessId::parse).collect::<Vec<_>>());
         ids.map(|id| Member { id, started: None }).collect()
     }
 
-    fn flock(&self) -> Vec<Member> {
+    /// A search of /proc misses a process that keeps forking and exiting. Its shepherd stays while it does.
+    pub(crate) fn is_empty(&self) -> bool {
+        if self.cgroup.unified.is_some() { self.members().is_empty() } else { self.flock().0.is_empty() }
+    }
+
+    /// The shepherds, and those below them.
+    fn flock(&self) -> (Vec<Member>, Vec<Member>) {
         let ids = fs::read_dir("/proc").into_iter().flatten().flatten();
         let ids = ids.filter_map(|entry| ProcessId::parse(entry.file_name().to_str()?));
-        let (name, mut parents, mut children) = (shepherd::name(self.key), Vec::new(), HashMap::<_, Vec<_>>::new());
+        let (name, mut shepherds, mut children) = (shepherd::name(self.key), Vec::new(), HashMap::<_, Vec<_>>::new());
         for (id, stat) in ids.filter_map(|id| Some((id, stat(id).filter(|stat| !stat.is_zombie)?))) {
+            let member = Member { id, started: Some(stat.started) };
             // A copy of a shepherd that has yet to become the program has the same name, and is found as its child.
-            if stat.name == name {
-                parents.push(id);
+            if stat.name == name && has_own_uid(id) {
+                shepherds.push(member);
             }
-            children.entry(stat.parent).or_default().push(Member { id, started: Some(stat.started) });
+            children.entry(stat.parent).or_default().push(member);
         }
-        let mut members = Vec::new();
+        let (mut parents, mut members) = (shepherds.iter().map(|shepherd| shepherd.id).collect::<Vec<_>>(), Vec::new());
         while let Some(parent) = parents.pop() {
             let found = children.remove(&parent.number().into()).unwrap_or_default();
             parents.extend(found.iter().map(|member| member.id));
             members.extend(found);
         }
-        members
+        (shepherds, members)
     }
 
     pub(crate) fn signal(&self, members: impl IntoIterator<Item = Member>, signals: &[Signal]) {
@@ -116,8 +129,14 @@ impl Footprint {
 
     /// Without `cgroup.kill`, a process can fork just ahead of its signal, so this is repeated until none is left.
     pub(crate) fn kill(&self) {
-        if self.cgroup.unified.as_ref().is_none_or(|unified| fs::write(unified.join("cgroup.kill"), "1").is_err()) {
-            self.signal(self.members(), &[Signal::KILL]);
+        match &self.cgroup.unified {
+            Some(unified) if fs::write(unified.join("cgroup.kill"), "1").is_ok() => {}
+            Some(_) => self.signal(self.members(), &[Signal::KILL]),
+            None => {
+                let (shepherds, members) = self.flock();
+                self.signal(shepherds, &[shepherd::KILL_ALL, Signal::CONT]);
+                self.signal(members, &[Signal::KILL]);
+            }
         }
     }
 }

@@ -12,6 +12,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use berth_proto::wire::{Program, Size};
 use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 use rustix::pipe::PipeFlags;
 use rustix::process::{Resource, Rlimit, Uid};
 use rustix::pty::OpenptFlags;
@@ -48,7 +49,9 @@ pub(crate) struct Launch<'a> {
 
 fn open_pty(program: &Program, size: Size) -> io::Result<(Ends, Vec<OwnedFd>)> {
     let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
-    let master = rustix::pty::openpt(flags)?;
+    // rustix turns the kernel's ENOSPC into EAGAIN, which would read as a failure to fork.
+    let master =
+        rustix::pty::openpt(flags).map_err(|error| if error == Errno::AGAIN { Errno::NOSPC } else { error })?;
     rustix::pty::unlockpt(&master)?;
     let slave = rustix::pty::ioctl_tiocgptpeer(&master, flags)?;
     rustix::termios::tcsetwinsize(&master, size.winsize())?;

@@ -4,7 +4,10 @@ use berth_proto::wire::SandboxKey;
 use nix::sys::signal::SigSet;
 use rustix::process::{Pid, Signal};
 
-use crate::sys::process::{self, FAILURE};
+use crate::sys::process::{self, FAILURE, ProcessId};
+
+/// Tells a shepherd to kill all below it. No viewer can send it.
+pub(super) const KILL_ALL: Signal = Signal::POWER;
 
 /// By this name even a later keeper finds a sandbox's shepherds. The kernel keeps 15 bytes.
 pub(super) fn name(key: SandboxKey) -> String {
@@ -29,9 +32,12 @@ pub(super) fn run(
     if let Ok(null) = std::fs::File::options().write(true).open("/dev/null") {
         let _ = (rustix::stdio::dup2_stdout(&null), rustix::stdio::dup2_stderr(&null));
     }
-    let mut code = None;
+    let (mut code, mut is_killing) = (None, false);
     loop {
         let was_running = code.is_none();
+        if is_killing {
+            kill_children();
+        }
         loop {
             match process::ended_child() {
                 Ok(Some(id)) if code.is_none() && id == program.id => code = Some(id.reap()),
@@ -44,8 +50,15 @@ pub(super) fn run(
             process::report(keeper, code);
         }
         match signals.wait().ok().and_then(|signal| Signal::from_named_raw(signal as i32)) {
+            Some(KILL_ALL) => is_killing = true,
             Some(signal) if signal != Signal::CHILD && code.is_none() => program.signal_group(signal),
             _ => {}
         }
     }
+}
+
+/// Their orphans come next. A whole group is signalled at once, which no fork can outrun.
+fn kill_children() {
+    let children = std::fs::read_to_string("/proc/thread-self/children").unwrap_or_default();
+    children.split_whitespace().filter_map(ProcessId::parse).for_each(ProcessId::kill_child_with_group);
 }

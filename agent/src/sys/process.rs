@@ -52,6 +52,17 @@ impl ProcessId {
         }
     }
 
+    /// For an unreaped child of a session leader. Its group is then the caller's own, which is spared, or one that
+    /// holds only the caller's descendants.
+    pub(crate) fn kill_child_with_group(self) {
+        let group =
+            rustix::process::getpgid(Some(self.pid())).ok().filter(|group| *group != rustix::process::getpgrp());
+        if let Some(group) = group.and_then(|group| Self::try_from(group.as_raw_pid()).ok()) {
+            let _ = rustix::process::kill_process_group(group.pid(), Signal::KILL);
+        }
+        let _ = rustix::process::kill_process(self.pid(), Signal::KILL);
+    }
+
     /// Collects a child that `ended_child` has named.
     pub(crate) fn reap(self) -> i32 {
         exit_code(WaitId::Pid(self.pid()), WaitIdOptions::NOHANG)
