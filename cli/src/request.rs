@@ -5,8 +5,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use berth_proto::api::{Lifecycle, Resources, SessionRequest};
-use berth_proto::document;
+use berth_proto::document::{self, AsWritten, Document};
 use berth_uenv::Source;
+use serde::de::{Deserialize, DeserializeSeed, Deserializer};
 
 use crate::arguments::Session;
 use crate::defaults::Defaults;
@@ -26,7 +27,7 @@ pub(crate) async fn build(flags: &Session, defaults: &Defaults) -> Result<Sessio
         environment.uenv = Some(find_own_images(&uenv).await?);
     }
     Ok(SessionRequest {
-        name: flags.name.clone().or(file.name),
+        name: flags.name.clone().or(file.name).filter(|name| !name.is_empty()),
         tenant: flags.tenant.clone().or(file.tenant).or(defaults.tenant.clone()),
         vcluster: flags.vcluster.clone().or(file.vcluster).or(defaults.vcluster.clone()),
         detach: flags.detach || file.detach,
@@ -36,9 +37,23 @@ pub(crate) async fn build(flags: &Session, defaults: &Defaults) -> Result<Sessio
     })
 }
 
+struct Yaml(serde_json::Value);
+
+impl<'de> Deserialize<'de> for Yaml {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut outline = SessionRequest::outline();
+        outline["session"] = outline.clone();
+        AsWritten(&outline).deserialize(deserializer).map(Self)
+    }
+}
+
 fn read(path: &Path) -> Result<SessionRequest> {
     let text = document::read_text(path).map_err(|why| anyhow!(why))?;
-    let as_yaml = |_| serde_saphyr::from_str(&text).map_err(|error| error.without_snippet().to_string());
+    ensure!(!text.trim().is_empty(), "{} is empty: for a request with every default, write {{}}", path.display());
+    let as_yaml = |_| match serde_saphyr::from_str(&text) {
+        Ok(Yaml(value)) => Ok(value),
+        Err(error) => Err(error.without_snippet().to_string()),
+    };
     serde_json::from_str(&text)
         .or_else(as_yaml)
         .and_then(SessionRequest::parse)

@@ -163,6 +163,9 @@ impl Document for Config {
     fn outline() -> Value {
         let mut outline = json!(Self::default());
         outline["vcluster"] = json!({"*": Vcluster::default()});
+        // Counts that have no default.
+        outline["node"]["cpus"] = json!(0);
+        outline["vcluster"]["*"]["max_nodes"] = json!(0);
         outline["tenant"] = json!({"*": Tenant::default()});
         outline
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::Path;
 
-use serde::de::{DeserializeOwned, Error as _};
+use serde::de::{DeserializeOwned, DeserializeSeed, Error as _, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
 
@@ -77,9 +77,66 @@ pub trait Document: Default + Serialize + DeserializeOwned {
     }
 }
 
+/// Reads YAML by an outline, so that text stays as it was written: left to guess, a parser takes `1.10` for 1.1, and
+/// `no` for false.
+pub struct AsWritten<'a>(pub &'a Value);
+
+impl<'de> DeserializeSeed<'de> for AsWritten<'_> {
+    type Value = Value;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
+        match self.0 {
+            Value::Object(_) => deserializer.deserialize_any(self),
+            Value::Null | Value::String(_) => Option::<String>::deserialize(deserializer).map(Value::from),
+            _ => Value::deserialize(deserializer),
+        }
+    }
+}
+
+impl<'de> Visitor<'de> for AsWritten<'_> {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a table of keys and values")
+    }
+
+    fn visit_unit<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_none<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
+        let takes_any_key = self.0.as_object().is_some_and(Map::is_empty);
+        let mut table = Map::new();
+        while let Some(key) = entries.next_key::<String>()? {
+            let value = match self.0.get(spelling(&key)).or(takes_any_key.then_some(&Value::Null)) {
+                Some(outline) => entries.next_value_seed(AsWritten(outline))?,
+                None => entries.next_value()?,
+            };
+            table.insert(key, value);
+        }
+        Ok(table.into())
+    }
+}
+
+fn spelling(key: &str) -> String {
+    key.trim().to_lowercase().replace('-', "_")
+}
+
+/// A count or a switch, also if it was written in quotes or as `2.0`.
+fn unquoted(value: Value) -> Value {
+    let text = scalar_text(value.clone()).unwrap_or_default().trim().to_lowercase();
+    let count = text.strip_suffix(".0").unwrap_or(&text).parse::<u64>();
+    count.map(Value::from).or_else(|_| text.parse::<bool>().map(Value::from)).unwrap_or(value)
+}
+
 fn respell(value: Value, outline: &Value, path: &str) -> Result<Value, String> {
-    let known = match outline.as_object() {
-        Some(known) if !known.is_empty() => known,
+    let known = match outline {
+        Value::Object(known) if !known.is_empty() => known,
+        Value::Number(_) | Value::Bool(_) => return Ok(unquoted(value)),
         _ => return Ok(value),
     };
     let Value::Object(table) = value else {
@@ -91,7 +148,7 @@ fn respell(value: Value, outline: &Value, path: &str) -> Result<Value, String> {
         let (key, outline) = match known.get("*") {
             Some(any) => (written, any),
             None => {
-                let key = written.trim().to_lowercase().replace('-', "_");
+                let key = spelling(&written);
                 let outline = known.get(&key).ok_or_else(|| unknown_key(&written, &value, known, path))?;
                 (key, outline)
             }

@@ -1,4 +1,4 @@
-"""Gives the tests, when they run as root, a mount namespace with accounts of their own. The machine is left as it is."""
+"""Gives the tests, when they run as root, a mount namespace with accounts of their own. The machine is untouched."""
 
 import contextlib
 import ctypes
