@@ -60,6 +60,8 @@ struct Entry {
     was_hung_up: bool,
     lingering: bool,
     ending: Option<Ending>,
+    #[serde(default)]
+    ended_at_ms: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -106,6 +108,7 @@ impl Entry {
             lingering,
             ending: self.ending.clone(),
             usage: None,
+            ended_at_ms: self.ended_at_ms,
         }
     }
 
@@ -199,6 +202,7 @@ impl Registry {
             was_hung_up: false,
             lingering: false,
             ending: None,
+            ended_at_ms: 0,
         };
         self.entries.insert(key, entry);
         self.update(key, |entry, _| entry.due = Some(now + BUILD_TIMEOUT));
@@ -283,6 +287,7 @@ impl Registry {
     pub fn dismantled(&mut self, key: SandboxKey, whole: bool, now: Time) {
         self.update(key, |entry, _| {
             (entry.step, entry.due) = if whole { (Step::Ended, None) } else { (Step::Stuck, Some(now + KILL_TIMEOUT)) };
+            entry.ended_at_ms = if whole { now.0 } else { 0 };
         });
         self.acknowledge_if_done(now);
     }

@@ -231,7 +231,10 @@ impl Cluster {
     fn finish(&mut self, id: SessionId) {
         let Some(Session { record, variables }) = self.sessions.get_mut(&id) else { return };
         variables.clear();
-        record.ended_at = Some(self.now);
+        // The nodes' word counts, as the controller may have been away, but their clocks only within what can be true.
+        let ends = record.parts.iter().map(|part| part.status.as_ref().map(|status| status.ended_at_ms));
+        let last = ends.map(|end| end.filter(|&end| end > 0).map_or(self.now, Time)).max().unwrap_or(self.now);
+        record.ended_at = Some(last.max(record.started_at.unwrap_or_default()).min(self.now));
         self.holdings.entry(record.owner.clone()).or_default().sessions -= 1;
         self.by_key.remove(&(record.owner.clone(), record.key.clone().unwrap_or_default()));
         let (outcome, reason, parts) =
