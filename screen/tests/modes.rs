@@ -27,6 +27,8 @@ const PAIRS: &[(&str, &str)] = &[
     ("\x1b[>1u\x1b[>15u", "\x1b[<2u"),
     ("\x1b[=5u", "\x1b[=5;3u"),
     ("\x1b[>1u\x1b[?1049h\x1b[>3u", "\x1b[?1049l\x1b[<u"),
+    ("\x1b[1;7;32;104m", "\x1b[m"),
+    ("\x1b[38;2;1;2;3;48;5;200m", "\x1b[39;49m"),
     ("\x1b(0", "\x1b(B"),
     ("\x1b)0\x0e", "\x0f\x1b)B"),
 ];
@@ -67,10 +69,10 @@ fn ordinary_output_leaves_nothing_to_undo() {
 }
 
 #[test]
-fn the_pen_and_synchronized_output_are_only_undone() {
-    let modes = after("\x1b[38;2;0;0;0m\x1b[?2026h");
+fn synchronized_output_is_only_undone() {
+    let modes = after("\x1b[?2026h");
     assert_eq!(written(Modes::restore, modes), "");
-    assert_eq!(written(Modes::undo, modes), "\x1b[m\x1b[?2026l");
+    assert_eq!(written(Modes::undo, modes), "\x1b[?2026l");
 }
 
 #[test]
@@ -89,24 +91,6 @@ fn the_stored_layout_is_stable() {
     let bytes = after("\x1b[?1;2004;1002;1049h\x1b[2;9r\x1b[>5u\x1b[3 q\x1b[1m\x1b[?258;7").to_bytes();
     assert_eq!(bytes[..18], [1, 8, 0, 0x80, 3, 4, 3, 0, 2, 0, 9, 0, 16, 0, 0, 0, 0, 0]);
     assert_eq!(bytes[18..36], [0, 0, 0, 0, 0, 1, 0, 5, 0, 0, 2, b'?', 0, 2, 2, 1, 7, 0]);
-}
-
-#[test]
-#[ignore = "a measurement: run with --release --nocapture"]
-fn speed() {
-    let plain = "2031-01-01 12:00:00 INFO step 1234 loss 0.12345 lr 0.00010\r\n";
-    let coloured = "2031-01-01 12:00:00 \x1b[1;32mINFO\x1b[0m step 1234 loss 0.12345\r\n";
-    for (name, line) in [("plain", plain), ("coloured", coloured)] {
-        let chunk = line.repeat(1000);
-        let mut modes = Modes::default();
-        let round = |_| {
-            let start = std::time::Instant::now();
-            (0..50).for_each(|_| std::hint::black_box(&mut modes).feed(chunk.as_bytes()));
-            start.elapsed()
-        };
-        let best = (0..200).map(round).min().unwrap();
-        println!("{name}: {:.2} GB/s", 50.0 * chunk.len() as f64 / best.as_secs_f64() / 1e9);
-    }
 }
 
 fn output() -> impl Strategy<Value = Vec<u8>> {
@@ -144,7 +128,7 @@ proptest! {
     }
 
     #[test]
-    fn any_stored_bytes_are_safe(mut bytes in any::<[u8; 64]>(), place in 0..6u8, output in output()) {
+    fn any_stored_bytes_are_safe(mut bytes in any::<[u8; Modes::BYTES]>(), place in 0..6u8, output in output()) {
         bytes[28] = place;
         let mut modes = Modes::from_bytes(&bytes);
         prop_assert_eq!(Modes::from_bytes(&modes.to_bytes()), modes);

@@ -50,6 +50,17 @@ impl Carried {
         }
     }
 
+    /// Whether the foreground, and the background, is other than the default.
+    pub(super) fn colours(self) -> [bool; 2] {
+        [self.has(FOREGROUND), self.has(BACKGROUND)]
+    }
+
+    pub(super) fn restore_attributes(self, out: &mut Vec<u8>) {
+        for param in [1, 3, 4, 5, 7, 8, 9, 53].into_iter().filter(|&param| self.has(EFFECTS[param].0)) {
+            put!(out, "\x1b[{param}m");
+        }
+    }
+
     pub(crate) fn restore_charsets(self, out: &mut Vec<u8>) {
         self.write_charsets(["\x1b(0", "\x1b)0", "\x0e"], out);
     }

@@ -54,6 +54,11 @@ impl Screen {
         out
     }
 
+    /// What [`Screen::repaint`] needs to bring the present screen back, after something else has used the terminal.
+    pub fn history(&self) -> (Vec<u8>, Size) {
+        (self.recent.history(), self.recent.size())
+    }
+
     /// Shows `text` in reverse video on the last row, or replaces the text that is there.
     pub fn show_banner(&mut self, text: &str) -> Vec<u8> {
         let mut out = Vec::new();

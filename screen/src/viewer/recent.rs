@@ -63,6 +63,15 @@ impl Recent {
         Unfinished::at_end(&self.bytes, self.modes.place())
     }
 
+    /// The output from the first mark that lies between sequences, after what sets that mark's modes.
+    pub(super) fn history(&self) -> Vec<u8> {
+        let mark = self.marks.iter().find(|mark| mark.modes.is_between_sequences()).unwrap_or(&self.marks[0]);
+        let mut history = Vec::new();
+        mark.modes.restore(&mut history);
+        history.extend_from_slice(&self.bytes[mark.offset..]);
+        history
+    }
+
     pub(super) fn picture(&self) -> Picture {
         let mut sizes: Vec<_> = self.marks.iter().map(|mark| (mark.offset, mark.size)).collect();
         sizes.dedup_by_key(|&mut (_, size)| size);
