@@ -215,11 +215,11 @@ impl Ring {
     }
 
     /// Finishes the read or write that a mux died in, from its last counts. Without those, output is taken as lost
-    /// and input as given, so that nothing is repeated.
-    pub(crate) fn recover(&self, last: Option<Counts>) {
+    /// and input as given, so that nothing is repeated. Returns whether there was one.
+    pub(crate) fn recover(&self, last: Option<Counts>) -> bool {
         let word = usize::try_from(self.word(INTENT)).unwrap_or(0);
         if !(HEAD..crate::sys::mapping::WORDS).contains(&word) {
-            return;
+            return false;
         }
         let [before, most, tally] = [1, 2, 3].map(|field| self.word(INTENT + field));
         let is_output = word < FIRST_SEAT;
@@ -230,6 +230,7 @@ impl Ring {
         });
         self.store(word, before.wrapping_add(moved));
         self.store(INTENT, 0);
+        true
     }
 
     fn all_seats() -> impl Iterator<Item = Seat> {

@@ -22,6 +22,8 @@ pub struct Inflow {
     credited: (u64, u32),
     window: u32,
     floor: u32,
+    /// The largest window that the node honours.
+    ceiling: u32,
     horizon: Duration,
     /// When the present sample began, and `shown` at that time.
     sample: (Instant, u64),
@@ -34,7 +36,18 @@ impl Inflow {
     pub fn new(channel: Channel, watched: bool, now: Instant) -> Self {
         let window = if watched { SMALLEST_WINDOW } else { MAX_WINDOW };
         let (credited, sample) = ((0, window), (now, 0));
-        Self { channel, received: 0, shown: 0, credited, window, floor: window, horizon: SLACK, sample, recent: [0; 3] }
+        Self {
+            channel,
+            received: 0,
+            shown: 0,
+            credited,
+            window,
+            floor: window,
+            ceiling: MAX_WINDOW,
+            horizon: SLACK,
+            sample,
+            recent: [0; 3],
+        }
     }
 
     /// Sets the shortest round trip to the agent.
@@ -44,6 +57,11 @@ impl Inflow {
         let floor = u32::try_from(round_trip.as_micros()).unwrap_or(MAX_WINDOW).min(MAX_WINDOW);
         self.floor = self.floor.max(floor);
         self.window = self.window.max(self.floor);
+    }
+
+    /// Takes `Opened::largest_window`, where 0 is a node that does not say.
+    pub fn set_ceiling(&mut self, largest_window: u32) {
+        self.ceiling = if largest_window == 0 { MAX_WINDOW } else { largest_window };
     }
 
     pub fn window(&self) -> u32 {
@@ -87,7 +105,8 @@ impl Inflow {
     /// The credit to send, if enough has changed to be worth a packet.
     pub fn credit(&mut self) -> Option<Credit> {
         let (shown, window) = self.credited;
-        if self.shown - shown < u64::from(window.min(self.window) / 4) && self.window <= window + window / 4 {
+        let step = window.min(self.window).min(self.ceiling) / 4;
+        if self.shown - shown < u64::from(step) && self.window <= window + window / 4 {
             return None;
         }
         self.credited = (self.shown, self.window);
@@ -113,6 +132,10 @@ pub struct Outflow {
 impl Outflow {
     pub fn room(&self) -> usize {
         STDIN_WINDOW.saturating_sub(self.unconfirmed.len())
+    }
+
+    pub fn held(&self) -> usize {
+        self.unconfirmed.len()
     }
 
     /// The offset after the last byte.

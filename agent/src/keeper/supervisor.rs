@@ -166,9 +166,9 @@ impl Keeper {
         let last = mux.io.as_ref().and_then(Counts::load).map(|(counts, _)| counts);
         let code = id.reap();
         let rings = self.state.terminals.values().filter_map(|terminal| Ring::open(&terminal.open.as_ref()?.0).ok());
-        rings.for_each(|ring| ring.recover(last));
+        let in_transfer = rings.filter(|ring| ring.recover(last)).count() > 0;
         if code != 0 {
-            warn!(code, "mux_died");
+            warn!(code, in_transfer, "mux_died");
         }
         if mux.since.elapsed() > Duration::from_millis(250) {
             self.mux.backoff = Backoff::default();

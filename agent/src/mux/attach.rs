@@ -1,17 +1,28 @@
 //! Brings a viewer to its terminal: the one that it had, one that exists, or one that the keeper starts for it.
 
 use std::io;
+use std::time::{Duration, Instant};
 
 use berth_proto::wire::{self, Answer, Attach, Code, Error, Open, Opened, SandboxKey};
 use quinn_proto::StreamId;
 use tracing::warn;
 
-use super::Mux;
 use super::stream::Stream;
 use super::terminal::Terminal;
 use super::uplink::Route;
+use super::{Mux, Shared};
 use crate::link::{TerminalKey, ToKeeper};
 use crate::ring::Ring;
+
+/// How long the viewers of kept terminals have to say that they are still there.
+const ROLL_CALL: Duration = Duration::from_secs(2);
+
+/// A viewer that would take a kept terminal, and waits to learn whether one's client has died without a word.
+pub(super) struct RollCall {
+    stream: Stream,
+    attach: Attach,
+    pub(super) by: Instant,
+}
 
 /// A viewer whose program is being started.
 pub(super) struct Arrival {
@@ -33,6 +44,36 @@ impl Mux {
             Ok(None) => return uplink.set_route(id, Route::Arriving(stream)),
             Err(why) => return stream.fail(uplink, why),
         };
+        let sandbox = attach.sandbox.unwrap_or_default();
+        if attach.open.as_ref().is_some_and(|open| open.reuse && matches!(self.choose(sandbox, open), Ok(None))) {
+            self.with_terminals_of(sandbox, Terminal::call_viewers);
+            self.roll_calls.push(RollCall { stream, attach, by: self.shared.now + ROLL_CALL });
+        } else {
+            self.admit(stream, attach);
+        }
+    }
+
+    pub(super) fn end_roll_calls(&mut self) {
+        for index in (0..self.roll_calls.len()).rev() {
+            let RollCall { attach, by, .. } = &self.roll_calls[index];
+            let (sandbox, is_late) = (attach.sandbox.unwrap_or_default(), *by <= self.shared.now);
+            if is_late {
+                self.with_terminals_of(sandbox, |terminal, _| terminal.end_call());
+            }
+            if !self.terminals_of(sandbox).any(|(_, terminal)| terminal.awaits_answer()) {
+                let RollCall { stream, attach, .. } = self.roll_calls.swap_remove(index);
+                self.admit(stream, attach);
+            }
+        }
+    }
+
+    fn with_terminals_of(&mut self, sandbox: SandboxKey, act: impl Fn(&mut Terminal, &mut Shared)) {
+        for index in self.terminals_of(sandbox).map(|(index, _)| index).collect::<Vec<_>>() {
+            self.with_terminal(index, &act);
+        }
+    }
+
+    fn admit(&mut self, stream: Stream, attach: Attach) {
         let open = attach.open.unwrap_or_default();
         match (self.choose(attach.sandbox.unwrap_or_default(), &open), attach.grant) {
             (Ok(Some(index)), _) => self.seat(index, stream, &open),
@@ -126,7 +167,7 @@ impl Mux {
     }
 
     pub(super) fn check_viewers(&mut self) {
-        let patience = std::time::Duration::from_millis(self.control.welcome.disconnect_ms);
+        let patience = Duration::from_millis(self.control.welcome.disconnect_ms);
         let unbroken_since = self.control.unbroken_since;
         for index in 0..self.terminals.capacity() {
             if self
@@ -140,9 +181,7 @@ impl Mux {
     }
 
     pub(super) fn notify(&mut self, sandbox: SandboxKey, text: &str) {
-        for index in self.terminals_of(sandbox).map(|(index, _)| index).collect::<Vec<_>>() {
-            self.terminals[index].notify(text, &mut self.shared);
-        }
+        self.with_terminals_of(sandbox, |terminal, shared| terminal.notify(text, shared));
     }
 
     /// Adds to the keeper's answer what only the mux knows.

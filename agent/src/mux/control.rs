@@ -271,6 +271,7 @@ impl Mux {
         self.shared.uplink.hang_up(self.shared.now, &self.shared.watchlist);
         (self.control.stream, self.control.phase) = (None, Phase::Resting { until: self.shared.now + wait });
         self.spawning.values_mut().for_each(|arrival| arrival.stream = None);
+        self.roll_calls.clear();
         self.drop_tunnels();
         for index in self.by_key.values().copied().collect::<Vec<_>>() {
             self.with_terminal(index, |terminal, _| terminal.lose_streams());

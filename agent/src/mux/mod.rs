@@ -108,6 +108,7 @@ struct Mux {
     by_key: BTreeMap<TerminalKey, usize>,
     /// Viewers whose program the keeper is starting.
     spawning: HashMap<u64, attach::Arrival>,
+    roll_calls: Vec<attach::RollCall>,
     /// Terminals with much output, waiting for a turn.
     busy: VecDeque<usize>,
     sandboxes: Slab<inside::Sandbox>,
@@ -133,6 +134,7 @@ pub(crate) fn run(orders: &str) -> Result<()> {
         terminals: Slab::new(),
         by_key: BTreeMap::new(),
         spawning: HashMap::new(),
+        roll_calls: Vec::new(),
         busy: VecDeque::new(),
         sandboxes: Slab::new(),
         sandbox_by_key: HashMap::new(),
@@ -164,6 +166,7 @@ impl Mux {
             }
             self.shared.uplink.receive(self.shared.now);
             self.hear_controller();
+            self.end_roll_calls();
             self.shared.uplink.transmit(self.shared.now, &self.shared.watchlist);
             // One turn for a busy terminal between two looks at the events: a keystroke waits for one turn at most.
             if let Some(index) = self.busy.pop_front() {
@@ -177,7 +180,14 @@ impl Mux {
         if !self.busy.is_empty() || self.shared.uplink.has_work() {
             return Some(Duration::ZERO);
         }
-        let next = self.shared.uplink.next_timer().into_iter().chain(self.control.next_timer()).min();
+        let next = self
+            .shared
+            .uplink
+            .next_timer()
+            .into_iter()
+            .chain(self.control.next_timer())
+            .chain(self.roll_calls.iter().map(|call| call.by))
+            .min();
         next.map(|at| at.saturating_duration_since(Instant::now()))
     }
 

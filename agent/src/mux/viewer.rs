@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use berth_proto::frame;
-use berth_proto::wire::{CHUNK, Code, Credit, Error, STDIN_WINDOW, ServerFrame, StdinAck, server_frame};
+use berth_proto::wire::{CHUNK, Code, Credit, Error, Keepalive, STDIN_WINDOW, ServerFrame, StdinAck, server_frame};
 use rustix::io::Errno;
 
 use super::Shared;
@@ -33,6 +33,8 @@ pub(super) struct Viewer {
     /// Since when it has been out of credit and silent.
     starved: Option<Instant>,
     is_mute: bool,
+    /// It has been asked whether it is there, and has said nothing since.
+    pub(super) is_called: bool,
     pub(super) has_exit: bool,
 }
 
@@ -51,6 +53,7 @@ impl Viewer {
             heard: now,
             starved: None,
             is_mute: false,
+            is_called: false,
             has_exit: false,
         }
     }
@@ -64,7 +67,19 @@ impl Viewer {
     }
 
     pub(super) fn hear(&mut self, now: Instant) {
-        (self.heard, self.starved, self.is_mute) = (now, None, false);
+        (self.heard, self.starved, self.is_mute, self.is_called) = (now, None, false, false);
+    }
+
+    pub(super) fn call(&mut self, shared: &mut Shared) {
+        if let Some(stream) = self.stream.as_mut().filter(|_| !self.is_called) {
+            stream.tell(&mut shared.uplink, server_frame::Kind::Keepalive(Keepalive {}));
+            self.is_called = true;
+        }
+    }
+
+    /// Takes its link to be down if it has not answered the call.
+    pub(super) fn end_call(&mut self) {
+        self.is_mute |= std::mem::take(&mut self.is_called);
     }
 
     /// Returns whether its link has just been found to be down.

@@ -24,6 +24,7 @@ const QUIET_OUTAGE: Duration = Duration::from_millis(700);
 /// The link is probed this soon after use, and then ever less often, down to once in `SLOWEST_PROBE`.
 const FASTEST_PROBE: Duration = Duration::from_millis(500);
 const SLOWEST_PROBE: Duration = Duration::from_secs(8);
+const MOST_TYPED_AHEAD: usize = 64 << 20;
 const CHANNELS: [Channel; 2] = [Channel::Stdout, Channel::Stderr];
 
 pub(super) enum Event {
@@ -147,6 +148,11 @@ impl Remote {
         self.outflow.room() >= wire::CHUNK
     }
 
+    /// An escape must be found even behind a paste that cannot be sent, so a keyboard is read far beyond the window.
+    pub(super) fn has_room_for_keys(&self) -> bool {
+        self.outflow.held() < MOST_TYPED_AHEAD
+    }
+
     pub(super) fn input(&mut self, bytes: &[u8]) {
         self.outflow.push(bytes);
         self.used.send_replace(());
@@ -261,7 +267,10 @@ impl Remote {
         // From inside a session, both halves of the way are between a node and the controller.
         let far = Duration::from_micros(opened.round_trip_us.into());
         let round_trip = far + stream.connection.as_ref().map_or(far, quinn::Connection::rtt);
-        self.inflows.iter_mut().for_each(|inflow| inflow.set_round_trip(round_trip));
+        for inflow in &mut self.inflows {
+            inflow.set_round_trip(round_trip);
+            inflow.set_ceiling(opened.largest_window);
+        }
         if opened.keepalive_ms > 0 {
             self.keepalive = Duration::from_millis(opened.keepalive_ms.into());
         }
@@ -304,6 +313,10 @@ impl Remote {
             Some(Kind::StdinAck(ack)) => {
                 self.outflow.confirm(ack.offset)?;
                 Event::Room
+            }
+            Some(Kind::Keepalive(_)) => {
+                self.keep_alive();
+                return Ok(None);
             }
             Some(Kind::Error(error)) => return Err(error),
             // From a newer agent.

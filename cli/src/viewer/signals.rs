@@ -4,8 +4,18 @@ use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
-const CAUGHT: [Signal; 8] =
-    [Signal::HUP, Signal::INT, Signal::QUIT, Signal::TERM, Signal::USR1, Signal::USR2, Signal::TSTP, Signal::WINCH];
+const CAUGHT: [Signal; 10] = [
+    Signal::ALARM,
+    Signal::XCPU,
+    Signal::HUP,
+    Signal::INT,
+    Signal::QUIT,
+    Signal::TERM,
+    Signal::USR1,
+    Signal::USR2,
+    Signal::TSTP,
+    Signal::WINCH,
+];
 
 pub(crate) struct Signals(mpsc::UnboundedReceiver<Signal>);
 

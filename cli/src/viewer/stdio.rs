@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -12,6 +13,7 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::time::timeout;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -178,14 +180,12 @@ impl Output {
         self.write_backlog()
     }
 
-    pub(super) async fn drain(&mut self) -> io::Result<()> {
-        while self.backlog() > 0 {
-            self.progress().await?;
-        }
-        Ok(())
+    /// Writes the backlog, unless that fails or makes no progress for `patience`.
+    pub(super) async fn drain(&mut self, patience: Duration) {
+        while self.backlog() > 0 && matches!(timeout(patience, self.progress()).await, Ok(Ok(()))) {}
     }
 
-    pub(super) fn discard(&mut self) {
+    fn discard(&mut self) {
         self.backlog.clear();
         self.length = 0;
     }

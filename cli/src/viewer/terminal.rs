@@ -10,7 +10,6 @@ use berth_screen::Screen;
 use rustix::process::Signal;
 use rustix::stdio::{stdin, stdout};
 use rustix::termios::{self, OptionalActions};
-use tokio::time::timeout;
 
 use super::escape::{Escape, EscapeKey, Scanner};
 use super::remote::{Event, Remote};
@@ -24,6 +23,8 @@ use crate::output::{message, say};
 const DESCRIBING: [&str; 2] = ["TERM", "COLORTERM"];
 /// How long a notice is drawn again over a full-screen program that keeps drawing.
 const NOTICE_TIME: Duration = Duration::from_secs(5);
+/// A screen that takes nothing for this long is not waited for.
+const STALL: Duration = Duration::from_secs(1);
 const CTRL_C: u8 = 3;
 
 /// The local terminal's own modes, put back when this is dropped.
@@ -122,10 +123,11 @@ impl Viewer {
         let is_terminal = self.modes.0.is_some();
         let (mut input, mut has_input) = (Input::open(is_terminal)?, true);
         loop {
+            let has_room = if is_terminal { self.remote.has_room_for_keys() } else { self.remote.has_room() };
             let end = tokio::select! {
                 biased;
-                signal = signals.next() => self.signalled(signal),
-                typed = input.read(), if has_input && self.is_open && self.remote.has_room() => {
+                signal = signals.next() => self.signalled(signal).await,
+                typed = input.read(), if has_input && self.is_open && has_room => {
                     has_input = !typed.is_empty();
                     if has_input || !is_terminal { self.typed(typed) } else { Some(End::Left(How::Close, exit_code_for(Signal::HUP))) }
                 }
@@ -249,14 +251,26 @@ impl Viewer {
         }
     }
 
-    fn signalled(&mut self, signal: Signal) -> Option<End> {
+    /// Gives the terminal back to the local shell until this process is continued.
+    async fn suspend(&mut self) {
+        let (history, written_at) = self.screen.history();
+        let undo = self.screen.leave();
+        self.draw(undo);
+        self.output.drain(STALL).await;
+        self.modes.set_raw(false);
+        signals::suspend();
+        self.modes.set_raw(self.is_open);
+        if self.is_open {
+            self.screen.resize(cells(local_size()));
+            let screen = self.screen.repaint(&history, written_at, false);
+            self.draw(screen);
+        }
+    }
+
+    async fn signalled(&mut self, signal: Signal) -> Option<End> {
         match signal {
             Signal::WINCH => {}
-            Signal::TSTP => {
-                self.modes.set_raw(false);
-                signals::suspend();
-                self.modes.set_raw(self.is_open);
-            }
+            Signal::TSTP => self.suspend().await,
             fatal => return Some(End::Left(How::Close, exit_code_for(fatal))),
         }
         self.remote.resize(local_size());
@@ -267,13 +281,15 @@ impl Viewer {
 
     async fn finish(mut self, end: Result<End>, signals: &mut Signals) -> Result<u8> {
         let id = self.session;
+        // The program's last words are waited for. A viewer that leaves does not wait for a screen that has stalled,
+        // but it skips nothing either: `screen` knows what to undo only after all that it has been told of.
+        let has_last_words = !matches!(end, Ok(End::Left(..))) && self.output.backlog() > 0;
         let (code, words) = match end {
             Ok(End::Exited { code, reason }) => {
                 self.remote.flush().await;
                 (Ok(code), Some(reason).filter(|reason| !reason.is_empty()))
             }
             Ok(End::Left(how, code)) => {
-                self.output.discard();
                 let is_confirmed = self.remote.leave(how).await;
                 let words = match how {
                     _ if self.is_read_only || how == How::Close => None,
@@ -292,12 +308,11 @@ impl Viewer {
         if self.is_open && (words.is_some() || code.is_err()) && !self.screen.at_line_start() {
             last.extend(b"\r\n");
         }
-        let has_output = self.output.backlog() > 0;
         self.draw(last);
-        let patience = if has_output { Duration::MAX } else { Duration::from_secs(1) };
+        let patience = if has_last_words { Duration::MAX } else { STALL };
         tokio::select! {
             biased;
-            _ = timeout(patience, self.output.drain()) => {}
+            () = self.output.drain(patience) => {}
             _ = signals.next_fatal() => {}
         }
         drop(self.modes);
