@@ -34,6 +34,7 @@ pub enum Message {
 }
 
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "most effects are the large one")]
 pub enum Effect {
     /// Dropped if that connection has gone: the next reconciliation works out what the agent lacks.
     Send(Link, Message),

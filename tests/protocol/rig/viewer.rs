@@ -8,7 +8,7 @@ use super::{Client, Stream};
 const WINDOW: u32 = 64 << 10;
 
 pub(crate) fn terminal(session: u64, script: &str) -> Open {
-    let argv = ["/bin/sh", "-c", script].map(|word| word.as_bytes().to_vec().into()).into();
+    let argv = ["/bin/sh", "-c", script].map(|word| word.as_bytes().to_vec()).into();
     let program = Some(Program { argv, ..Program::default() });
     Open { session, viewer: random_id(), program, window: WINDOW, ..Open::default() }
 }
