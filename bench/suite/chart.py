@@ -56,6 +56,7 @@ def draw(table: Table, about: dict[str, str]) -> str:
         x, y = MARGIN + index % 2 * (PANEL_WIDTH + GAP), MARGIN + index // 2 * step
         shapes += [f'<g transform="translate({x} {y})">', *panel(table, *arguments), "</g>"]
     scale = "" if about["scale"] == "1" else f", at {about['scale']} of the full size"
-    note = f"Loopback, {about['cores']} cores of {about['processor']}. Median of {about['rounds']} rounds{scale}."
+    rounds = "One round" if about["rounds"] == "1" else f"Median of {about['rounds']} rounds"
+    note = f"Loopback, {about['cores']} cores of {about['processor']}. {rounds}{scale}."
     shapes += [f'<text class="note" x="{MARGIN}" y="{height - MARGIN + 4}">{escape(note)}</text>', "</svg>"]
     return "\n".join(shapes) + "\n"

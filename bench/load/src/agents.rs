@@ -1,7 +1,8 @@
 //! Agents that speak the whole control protocol and build nothing. They notice a dead controller, and come back, at
-//! the pace of agent/src/mux/control.rs.
+//! the pace of agent/src/mux/control.rs; but as quinn's sockets are not connected, none hears that the port is closed.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -17,11 +18,14 @@ use berth_proto::wire::{agent_stream, ending, from_agent, order, request, to_age
 use prost::Message;
 use quinn::Connection;
 use serde_json::json;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::controller::{Controller, Stream};
 use crate::reports;
 
+/// Each join waits for a commit, which several can share.
+const JOINERS: usize = 16;
 const WELCOME_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Connections that have been through a reconciliation, ever.
@@ -38,9 +42,17 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(Options { controller, count }: Options) -> Result<()> {
-    for number in 1..=count {
-        tokio::spawn(Agent::join(&controller, format!("n{number}")).await?.live(controller.clone()));
+    let mut joiners = JoinSet::new();
+    for first in 1..=JOINERS {
+        let controller = controller.clone();
+        joiners.spawn(async move {
+            for number in (first..=count).step_by(JOINERS) {
+                tokio::spawn(Agent::join(&controller, format!("n{number}")).await?.live(controller.clone()));
+            }
+            anyhow::Ok(())
+        });
     }
+    joiners.join_all().await.into_iter().collect::<Result<()>>()?;
     reports::serve(|| {
         json!({"reconciled": RECONCILED.load(Relaxed), "started": STARTED.load(Relaxed), "stopped": STOPPED.load(Relaxed)})
     })
@@ -83,12 +95,13 @@ impl Agent {
 
     async fn live(mut self, controller: Controller) {
         loop {
-            let _ = self.serve(&controller).await;
+            let Err(error) = self.serve(&controller).await;
+            eprintln!("{} {} has no controller: {error:#}", Time::now(), self.register.node);
             sleep(self.backoff.next_wait()).await;
         }
     }
 
-    async fn serve(&mut self, controller: &Controller) -> Result<()> {
+    async fn serve(&mut self, controller: &Controller) -> Result<Infallible> {
         self.is_reconciled = false;
         let connection = controller.dial(Some(&self.credential)).await?;
         let mut stream = Stream::open(&connection).await?;
