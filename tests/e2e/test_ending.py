@@ -7,6 +7,7 @@ import pytest
 from harness import traces
 from harness.cluster import PROMPT, SHELL
 from harness.images import add_to_repository
+from harness.machine import FIRST
 from harness.waiting import until
 
 FOREVER = "1h"
@@ -74,16 +75,18 @@ def test_nothing_remains(either, work, way, state):
     until(lambda: not traces.processes(work / "repository/images"), "squashfuse to end")
 
 
-@pytest.mark.parametrize("under_shell", [False, True], ids=["alone", "under-a-shell"])
-def test_a_program_that_traps_sigterm_is_left_in_peace_for_its_grace(either, work, under_shell):
+@pytest.mark.parametrize(
+    "argv", [("bash", "job"), SHELL, ("sh", "-c", "bash job; touch went-on")], ids=["alone", "shell", "script"]
+)
+def test_a_program_that_traps_sigterm_is_left_in_peace_for_its_grace(either, work, argv):
     (work / "job").write_text(
         "trap 'echo hung up; exit' HUP\n"
         "trap 'echo warned; read word; echo saved $word; exit' TERM\n"
         "echo started; while :; do sleep 0.05; done\n"
     )
     either.up(timeouts__grace=FOREVER)
-    terminal = either.terminal("session", "--", *(SHELL if under_shell else ("bash", "job")))
-    if under_shell:
+    terminal = either.terminal("session", "--", *argv)
+    if argv == SHELL:
         terminal.expect(PROMPT)
         terminal.type(b"bash job\r")
     terminal.expect(b"started")
@@ -95,6 +98,7 @@ def test_a_program_that_traps_sigterm_is_left_in_peace_for_its_grace(either, wor
     terminal.expect(b"saved all")
     terminal.finish()
     assert b"Session 1 ended: cancelled by" in terminal.seen
+    assert not (work / "went-on").exists()
 
 
 def test_sigkill_comes_no_sooner_than_the_grace(cluster):
@@ -120,6 +124,22 @@ def test_a_plain_shell_does_not_wait_for_the_grace(either, way):
         either.run("cancel", 1, "--wait")
     terminal.finish()
     assert either.show(1)["state"] == {"exit": "completed", "cancel": "cancelled"}[way]
+
+
+@pytest.mark.root
+def test_root_without_cgroups_leaves_no_process_either(clusters, guest, work):
+    """As in most containers."""
+    cluster = clusters()
+    hide = 'umount -nl /sys/fs/cgroup && exec "$@"'
+    cluster.prefix = ["unshare", "--mount", "--propagation=private", "sh", "-c", hide, "-"]
+    cluster.up(timeouts__grace="200ms").prefix = []
+    assert not {"cgroup", "memory", "pids"} & set(cluster.node()["enforces"])
+    (work / "stubborn.py").write_text(STUBBORN)
+    script, mark = "python3 stubborn.py False; read", f"mark-{work.name}"
+    terminal = guest(cluster, FIRST).terminal("session", "--", "bash", "-c", script, env={"MARK": mark})
+    terminal.expect(b"forking")
+    terminal.type(b"\r")
+    assert (terminal.finish(), traces.processes(mark), cluster.node()["state"]) == (0, [], "up")
 
 
 def test_down_leaves_nothing(either, work):

@@ -102,9 +102,9 @@ impl Keeper {
     }
 
     fn terminate(&mut self, key: SandboxKey) {
-        if let Some(sandbox) = self.state.sandboxes.get(&key) {
+        if let Some(sandbox) = self.state.sandboxes.get_mut(&key) {
             sandbox.build.iter().for_each(|build| build.child.signal(Signal::KILL));
-            sandbox.footprint.signal(sandbox.footprint.members(), &[Signal::TERM, Signal::CONT]);
+            sandbox.wrappers = sandbox.footprint.terminate();
         }
         self.look_soon();
     }
@@ -134,8 +134,8 @@ impl Keeper {
     }
 
     /// Whether nothing runs in the sandbox.
-    fn look_into(&self, key: SandboxKey, is_stopping: bool) -> bool {
-        let Some(sandbox) = self.state.sandboxes.get(&key) else { return true };
+    fn look_into(&mut self, key: SandboxKey, is_stopping: bool) -> bool {
+        let Some(sandbox) = self.state.sandboxes.get_mut(&key) else { return true };
         let mut terminals = self.state.terminals.range(terminals_of(key));
         let has_children = sandbox.build.is_some()
             || sandbox.dismantler.is_some()
@@ -147,10 +147,7 @@ impl Keeper {
         if sandbox.is_being_killed {
             sandbox.footprint.kill();
         } else if is_stopping {
-            let members = sandbox.footprint.members();
-            if members.iter().all(|member| member.is_interactive_shell()) {
-                sandbox.footprint.signal(members, &[Signal::HUP, Signal::CONT]);
-            }
+            sandbox.footprint.terminate_idle(&mut sandbox.wrappers);
         }
         false
     }

@@ -17,6 +17,7 @@ use crate::link::TerminalKey;
 use crate::registry::{Registry, ending};
 use crate::sandbox::build::Build;
 use crate::sandbox::cgroup::Cgroup;
+use crate::sandbox::members::Member;
 use crate::sandbox::program::{Ends, Heritage};
 use crate::sandbox::{Entrance, Footprint};
 use crate::sys::fd::Fd;
@@ -60,6 +61,9 @@ pub(super) struct Sandbox {
     /// Dismantling that failed is not tried again before this.
     pub(super) retry_at: Time,
     pub(super) is_being_killed: bool,
+    /// Stopped, and yet to get their SIGTERM.
+    #[serde(default)]
+    pub(super) wrappers: Vec<Member>,
     pub(super) terminals_opened: u64,
     pub(super) memory_limit: u64,
     /// The count of kills for want of memory, and when it last rose.
@@ -93,6 +97,7 @@ impl Sandbox {
             dismantler: None,
             retry_at: Time(0),
             is_being_killed: false,
+            wrappers: Vec::new(),
             terminals_opened: 0,
             memory_limit,
             oom_kills: (0, Time(0)),

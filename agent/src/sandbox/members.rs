@@ -1,17 +1,18 @@
 //! Finds and signals the processes of a sandbox: those in its cgroup or, where there is none, below its shepherds.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
 use rustix::process::Signal;
+use serde::{Deserialize, Serialize};
 
 use super::{Footprint, cgroup, shepherd};
 use crate::sys::process::ProcessId;
 
 const SHELLS: [&str; 12] = ["sh", "bash", "dash", "ash", "zsh", "ksh", "mksh", "csh", "tcsh", "fish", "nu", "rbash"];
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Member {
     id: ProcessId,
     /// Tells it from a later process with the same id, where there is no cgroup to ask.
@@ -24,6 +25,9 @@ struct Stat {
     parent: u64,
     session: u64,
     has_terminal: bool,
+    is_in_foreground: bool,
+    /// It neither ignores nor catches SIGTERM.
+    dies_of_term: bool,
     started: u64,
 }
 
@@ -43,6 +47,8 @@ fn stat(id: ProcessId) -> Option<Stat> {
         parent: number(1)?,
         session: number(3)?,
         has_terminal: number(4) != Some(0),
+        is_in_foreground: number(5) == number(2),
+        dies_of_term: (number(30)? | number(31)?) & 1 << (Signal::TERM.as_raw() - 1) == 0,
         started: number(19)?,
     })
 }
@@ -54,7 +60,7 @@ fn has_own_uid(id: ProcessId) -> bool {
 
 impl Member {
     /// Such a shell ignores SIGTERM, and waits for nothing but its terminal.
-    pub(crate) fn is_interactive_shell(self) -> bool {
+    fn is_interactive_shell(self) -> bool {
         is_interactive(&read(self.id, "cmdline")) && stat(self.id).is_some_and(|stat| stat.has_terminal)
     }
 
@@ -65,6 +71,21 @@ impl Member {
         let child = u64::from(child.number());
         session == child || self.started.is_some() && leader().is_some_and(|leader| leader.parent == child)
     }
+}
+
+/// Splits off the wrappers: those that lead a terminal, would die of SIGTERM, and have another program in the
+/// foreground, as a script has. When a leader dies the kernel hangs up on that program, which would cost it its grace.
+fn split_off_wrappers(members: Vec<Member>) -> (Vec<Member>, Vec<Member>) {
+    let (mut leaders, mut busy) = (HashSet::new(), HashSet::new());
+    for (member, stat) in members.iter().filter_map(|member| Some((member, stat(member.id)?))) {
+        if stat.session == u64::from(member.id.number()) {
+            leaders.extend(stat.dies_of_term.then_some(stat.session));
+        } else if stat.is_in_foreground && !member.is_interactive_shell() {
+            busy.insert(stat.session);
+        }
+    }
+    busy.retain(|session| leaders.contains(session));
+    members.into_iter().partition(|member| busy.contains(&member.id.number().into()))
 }
 
 fn is_interactive(cmdline: &str) -> bool {
@@ -124,6 +145,27 @@ impl Footprint {
                 Some(started) => stat(id).is_some_and(|stat| stat.started == started),
                 None => read(id, "cgroup").contains(&name),
             });
+        }
+    }
+
+    /// SIGTERM to every process. Wrappers are stopped instead, and returned for `terminate_idle`.
+    pub(crate) fn terminate(&self) -> Vec<Member> {
+        let (wrappers, others) = split_off_wrappers(self.members());
+        self.signal(wrappers.iter().copied(), &[Signal::STOP]);
+        self.signal(others, &[Signal::TERM, Signal::CONT]);
+        wrappers
+    }
+
+    /// Ends those that only waited for others: each of `wrappers` once its program has gone, and the interactive shells
+    /// once nothing else remains.
+    pub(crate) fn terminate_idle(&self, wrappers: &mut Vec<Member>) {
+        let members = self.members();
+        if !wrappers.is_empty() {
+            let (still, _) = split_off_wrappers(members.clone());
+            self.signal(wrappers.extract_if(.., |wrapper| !still.contains(wrapper)), &[Signal::TERM, Signal::CONT]);
+        }
+        if members.iter().all(|member| member.is_interactive_shell()) {
+            self.signal(members, &[Signal::HUP, Signal::CONT]);
         }
     }
 
