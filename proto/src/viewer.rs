@@ -113,10 +113,11 @@ impl Inflow {
         Some(Credit { channel: self.channel.into(), shown: self.shown, window: self.window })
     }
 
-    /// The window to open or resume with. The agent counts it from `received`.
+    /// The window to open or resume with. The agent counts it from `received`. `Open` has one window for both channels,
+    /// which may be less than this one's, so credit is due at once.
     pub fn reopen(&mut self) -> u32 {
         self.shown = self.received;
-        self.credited = (self.shown, self.window);
+        self.credited = (self.shown, 0);
         self.window
     }
 }
@@ -224,6 +225,18 @@ mod tests {
             assert!(second >= 950 * screen_per_ms as u64, "{round_trip_ms} ms: only {second} B/s");
             assert!(u64::from(window) <= path.max(SMALLEST_WINDOW.into()), "{round_trip_ms} ms: window {window}");
         }
+    }
+
+    #[test]
+    fn credit_comes_before_a_smaller_window_than_was_asked_for_runs_out() {
+        let now = Instant::now();
+        let mut inflow = Inflow::new(Channel::Stdout, false, now);
+        inflow.reopen();
+        assert_eq!(inflow.credit().map(|credit| credit.window), Some(MAX_WINDOW));
+        inflow.set_ceiling(256 << 10);
+        inflow.receive(0, 128 << 10).unwrap();
+        inflow.show(0, now);
+        assert_eq!(inflow.credit().map(|credit| credit.shown), Some(128 << 10));
     }
 
     proptest! {

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 from harness.cluster import PROMPT, SHELL
-from harness.faults import gate, kill, open_shell, shell_pid, stopped, wait_for_end, wait_for_viewers
+from harness.faults import gate, kill, open_shell, running_mux, shell_pid, stopped, wait_for_end, wait_for_viewers
 from harness.network import Network
 from harness.pane import Pane
 from harness.site import Site
@@ -68,6 +68,16 @@ def test_a_client_that_slept_gets_all_output(clusters, work):
         wait_for_viewers(cluster, 1, 0)
     assert terminal.finish() == 0
     assert terminal.seen == numbers(100_000, b"\r\n")
+
+
+def test_a_flood_goes_on_after_each_resume_with_no_key_pressed(cluster):
+    terminal = cluster.terminal("session", "--", "yes", "x" * 200)
+    for _ in range(8):
+        # More than can be on its way, and enough for the window to have grown.
+        for _ in range(20):
+            terminal.until(lambda: len(terminal.seen) > 100_000, "more output")
+            terminal.seen = b""
+        kill(running_mux(cluster.home / "nodes/n1"))
 
 
 def test_a_task_resumes_both_outputs_and_its_input_without_loss(clusters, work):
