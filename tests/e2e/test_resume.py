@@ -92,12 +92,16 @@ def test_a_task_resumes_both_outputs_and_its_input_without_loss(clusters, work):
     assert (client.returncode, first + stdout == data, stderr == data) == (4, True, True)
 
 
-@pytest.mark.parametrize("program", ["seq 40; printf '\\033[31mhalf a line'; cat", "less -N /etc/passwd"], ids=len)
-def test_the_banner_leaves_the_screen_as_it_was(cluster, work, program):
+@pytest.mark.parametrize(
+    ("program", "last_words"),
+    [("seq 40; printf '\\033[31mhalf a line'; cat", "half a line"), ("less -N /etc/passwd", "\n/etc/passwd")],
+    ids=["main screen", "alternate screen"],
+)
+def test_the_banner_leaves_the_screen_as_it_was(cluster, work, program, last_words):
     (work / "program").write_text(program)
     with Pane(cluster, rows=10) as pane:
         pane.type("berth session -- sh program\r")
-        pane.wait_for("half a line" if "half" in program else "\n/etc/passwd")
+        pane.wait_for(last_words)
         picture, scrollback = pane.picture(), pane.text(scrollback=True)
         kill(cluster.pids()[0])
         pane.wait_for(BANNER)
