@@ -1,6 +1,8 @@
 """A cluster of three machines, made with the commands that an operator uses."""
 
+import fcntl
 import json
+import os
 
 import pytest
 from harness.machine import FIRST
@@ -119,3 +121,18 @@ def test_an_agent_without_a_valid_certificate_is_refused(head, machines):
         (node.home / "agent/identity.json").write_text(json.dumps(one | {"content": content}))
         assert words in last_words(node.start("agent"))
     wait_for_nodes(head)
+
+
+def test_a_log_that_nobody_reads_holds_up_no_daemon(machines):
+    head, node, (reader, full) = machines(), machines(), os.pipe()
+    os.write(full, bytes(fcntl.fcntl(full, fcntl.F_GETPIPE_SZ)))
+    head.start("controller", "--listen", "0.0.0.0:7411", stderr=full)
+    until((head.home / "controller.sock").exists, "the controller to listen")
+    token = head.run("node", "join-token")
+    options = ("--controller", head.address, "--name=one", "--join", token, "--set=policy.min_uid=0")
+    node.start("agent", *options, stderr=full)
+    wait_for_nodes(head, "one")
+    assert head.run("session", "--", "echo", "served") == "served"
+    os.close(reader)
+    os.close(full)
+    assert head.run("session", "--", "echo", "served") == "served"

@@ -90,8 +90,10 @@ impl Condition<'_> {
             Self::Member(vcluster, _) => format!("a place in the vcluster {vcluster}"),
             Self::Label(feature, "") => format!("the constraint {feature}"),
             Self::Label(key, value) => format!("the constraint {key}:{value}"),
+            Self::Cpus(1) => "1 CPU".into(),
             Self::Cpus(count) => format!("{count} CPUs"),
             Self::Memory(size) => format!("{size} of memory"),
+            Self::Gpus(1) => "1 GPU".into(),
             Self::Gpus(count) => format!("{count} GPUs"),
             Self::Enforces(what) => format!("the means to enforce `{what}`"),
         }
