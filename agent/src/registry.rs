@@ -108,6 +108,7 @@ impl Entry {
             lingering,
             ending: self.ending.clone(),
             usage: None,
+            mishap: String::new(),
             ended_at_ms: self.ended_at_ms,
         }
     }

@@ -80,6 +80,42 @@ pub(crate) enum ClientCommand {
     /// Adds to a session's walltime
     #[command(after_help = "Example:\n  berth extend 7 30m")]
     Extend { id: SessionId, duration: Walltime },
+    /// Prints the latest output of a session's programs, after its end too
+    #[command(after_help = "Example:\n  berth logs 7 -f")]
+    Logs {
+        #[command(flatten)]
+        session: Which,
+        /// Go on until the session has ended
+        #[arg(short, long)]
+        follow: bool,
+    },
+    /// Lists what happened to your sessions, or to one
+    #[command(after_help = "Examples:\n  berth events 7\n  berth events -f -o json")]
+    Events {
+        id: Option<SessionId>,
+        /// Go on as they happen; with an id, until that session has ended
+        #[arg(short, long)]
+        follow: bool,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Lists the files that a session left in BERTH_OUTPUTS, or fetches them
+    #[command(after_help = "Example:\n  berth outputs 7 --get results")]
+    Outputs {
+        #[command(flatten)]
+        session: Which,
+        /// Fetch them into this directory, and check their hashes
+        #[arg(long, value_name = "DIR")]
+        get: Option<PathBuf>,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Verifies a sensitive session's recording, and prints it as asciicast v2
+    #[command(after_help = "Example:\n  berth recording 7 > 7.cast && asciinema play 7.cast")]
+    Recording { id: SessionId },
+    /// Prints a link that logs a browser in, once
+    #[command(after_help = "Example:\n  xdg-open \"$(berth web)\"")]
+    Web,
     /// Lists the nodes, with what is free and what each can enforce
     #[command(after_help = "Example:\n  berth nodes -o wide")]
     Nodes(Output),
@@ -164,6 +200,15 @@ pub(crate) struct Session {
     /// host, or private: a network that only this session's nodes share [default: host]
     #[arg(long, value_name = "KIND")]
     pub(crate) network: Option<Network>,
+    /// Record all input and output, on exclusive nodes, for one viewer at a time
+    #[arg(long)]
+    pub(crate) sensitive: bool,
+    /// Keep no output for `berth logs`
+    #[arg(long)]
+    pub(crate) no_log: bool,
+    /// Open IPython, with `fs` and `base` for the session's outputs
+    #[arg(long, conflicts_with = "argv")]
+    pub(crate) ipython: bool,
     /// Which variables come along: ALL, NONE, NAME or NAME=VALUE [default: ALL]
     #[arg(long, value_name = "WHICH,...")]
     pub(crate) export: Vec<String>,
@@ -177,7 +222,7 @@ pub(crate) struct Session {
     #[arg(short, long)]
     pub(crate) detach: bool,
     /// With --detach, print the id at once
-    #[arg(long, conflicts_with = "argv")]
+    #[arg(long, conflicts_with_all = ["argv", "ipython"])]
     pub(crate) no_wait: bool,
     /// Use the cluster on this machine, and start it if need be
     #[arg(long)]

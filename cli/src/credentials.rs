@@ -70,10 +70,6 @@ impl Credentials {
 /// In order of rank: BERTH_URL and BERTH_TOKEN, the session that the command runs in, the last login, and a controller
 /// on this machine.
 pub(crate) async fn client() -> Result<Client> {
-    match variable("BERTH_TRANSPORT").map(|name| name.to_lowercase()).as_deref() {
-        None | Some("auto" | "quic") => {}
-        Some(other) => bail!("BERTH_TRANSPORT is {other:?}, but this release has only auto and quic"),
-    }
     let (url, token) = (variable("BERTH_URL"), variable("BERTH_TOKEN"));
     if let Some(socket) = variable("BERTH_SOCKET").filter(|_| token.is_none()) {
         return Ok(Client::at_socket(socket.into()));

@@ -6,14 +6,21 @@ use berth_proto::files;
 use berth_proto::units::Walltime;
 use serde::{Deserialize, Serialize};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Defaults {
     pub(crate) keep: bool,
+    pub(crate) log: bool,
     pub(crate) escape: Option<String>,
     pub(crate) walltime: Option<Walltime>,
     pub(crate) vcluster: Option<String>,
     pub(crate) tenant: Option<String>,
+}
+
+impl Default for Defaults {
+    fn default() -> Self {
+        Self { keep: false, log: true, escape: None, walltime: None, vcluster: None, tenant: None }
+    }
 }
 
 impl Document for Defaults {}

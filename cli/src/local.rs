@@ -313,8 +313,11 @@ pub(crate) async fn down() -> Result<()> {
     match local.start_missing().await {
         Ok(_) => {
             let admin = Client::at_socket(local.socket());
-            let ids: Vec<_> =
-                sessions::fetch(&admin, Filter::default()).await?.iter().map(|session| session.id).collect();
+            let ids: Vec<_> = sessions::fetch(&admin, Filter { live: true, ..Filter::default() })
+                .await?
+                .iter()
+                .map(|session| session.id)
+                .collect();
             sessions::cancel(&admin, &ids, true).await?;
         }
         Err(error) => say(format_args!("Sessions are ended without the controller: {error:#}")),

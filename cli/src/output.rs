@@ -39,12 +39,17 @@ pub(crate) fn remark(text: impl Display) {
     }
 }
 
-/// A reader that has gone is no failure.
-pub(crate) fn print(text: impl Display) -> Result<()> {
-    match writeln!(std::io::stdout(), "{}", text.to_string().trim_end()) {
+/// Returns whether anybody still reads. A reader that has gone is no failure.
+pub(crate) fn write_out(bytes: &[u8]) -> Result<bool> {
+    let mut stdout = std::io::stdout();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
+        written => Ok(written.is_ok()),
     }
+}
+
+pub(crate) fn print(text: impl Display) -> Result<()> {
+    write_out(format!("{}\n", text.to_string().trim_end()).as_bytes()).map(drop)
 }
 
 pub(crate) fn or_dash(value: Option<impl Display>) -> String {
@@ -66,6 +71,18 @@ impl Output {
             Format::Table | Format::Wide => for_people(),
             Format::Json => serde_json::to_string_pretty(value)?,
             Format::Yaml => serde_saphyr::to_string(value)?,
+        })
+    }
+
+    /// One item of a list that has no end.
+    pub(crate) fn line<T: Serialize>(self, item: &T, columns: &[Column<T>]) -> Result<String> {
+        Ok(match self.format {
+            Format::Table | Format::Wide => {
+                let shown = columns.iter().filter(|(_, is_wide, _)| !is_wide || self.format == Format::Wide);
+                align([shown.map(|(_, _, cell)| cell(item)).collect()])
+            }
+            Format::Json => serde_json::to_string(item)? + "\n",
+            Format::Yaml => format!("---\n{}", serde_saphyr::to_string(item)?),
         })
     }
 

@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use berth_proto::api::{Lifecycle, Resources, SessionRequest};
-use berth_proto::document::{self, AsWritten, Document};
+use berth_proto::api::{Lifecycle, Resources, SessionRequest, WrittenRequest};
+use berth_proto::document;
 use berth_uenv::Source;
-use serde::de::{Deserialize, DeserializeSeed, Deserializer};
 
 use crate::arguments::Session;
 use crate::defaults::Defaults;
@@ -31,27 +30,20 @@ pub(crate) async fn build(flags: &Session, defaults: &Defaults) -> Result<Sessio
         tenant: flags.tenant.clone().or(file.tenant).or(defaults.tenant.clone()),
         vcluster: flags.vcluster.clone().or(file.vcluster).or(defaults.vcluster.clone()),
         detach: flags.detach || file.detach,
+        reservation_id: file.reservation_id,
+        sensitive: flags.sensitive || file.sensitive,
+        log: file.log && defaults.log && !flags.no_log,
         resources: resources(flags, file.resources)?,
         lifecycle,
         environment,
     })
 }
 
-struct Yaml(serde_json::Value);
-
-impl<'de> Deserialize<'de> for Yaml {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut outline = SessionRequest::outline();
-        outline["session"] = outline.clone();
-        AsWritten(&outline).deserialize(deserializer).map(Self)
-    }
-}
-
 fn read(path: &Path) -> Result<SessionRequest> {
     let text = document::read_text(path).map_err(|why| anyhow!(why))?;
     ensure!(!text.trim().is_empty(), "{} is empty: for a request with every default, write {{}}", path.display());
     let as_yaml = |_| match serde_saphyr::from_str(&text) {
-        Ok(Yaml(value)) => Ok(value),
+        Ok(WrittenRequest(value)) => Ok(value),
         Err(error) => Err(error.without_snippet().to_string()),
     };
     serde_json::from_str(&text)

@@ -5,9 +5,11 @@ CREATE TABLE sessions (
     owner TEXT NOT NULL,
     state TEXT NOT NULL,
     ended_at BIGINT,
+    idempotency_key TEXT,
     record TEXT NOT NULL
 );
 CREATE INDEX sessions_by_owner ON sessions (owner, id);
+CREATE INDEX sessions_by_key ON sessions (owner, idempotency_key) WHERE idempotency_key IS NOT NULL;
 CREATE INDEX sessions_live ON sessions (id) WHERE ended_at IS NULL;
 
 -- The caller's variables, encrypted, until the session ends.
@@ -21,7 +23,10 @@ CREATE TABLE events (
     session_id BIGINT NOT NULL,
     at BIGINT NOT NULL,
     state TEXT NOT NULL,
-    reason TEXT
+    reason TEXT,
+    -- Of an audit event.
+    action TEXT,
+    actor TEXT
 );
 CREATE INDEX events_by_session ON events (session_id, id);
 
@@ -33,4 +38,19 @@ CREATE TABLE nodes (
 CREATE TABLE tokens (
     hash TEXT PRIMARY KEY,
     record TEXT NOT NULL
+);
+
+CREATE TABLE outputs (
+    session_id BIGINT NOT NULL,
+    path TEXT NOT NULL,
+    size BIGINT NOT NULL,
+    sha256 TEXT NOT NULL,
+    PRIMARY KEY (session_id, path)
+);
+
+-- A point that a recording's hash chain must pass through, so that it cannot be cut short unseen.
+CREATE TABLE recordings (
+    session_id BIGINT PRIMARY KEY,
+    length BIGINT NOT NULL,
+    hash TEXT NOT NULL
 );

@@ -14,7 +14,7 @@ use rustls::pki_types::CertificateDer;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use crate::clients;
+use crate::clients::{self, Origin};
 use crate::cluster::Link;
 use crate::service::{Agent, Service};
 
@@ -105,13 +105,18 @@ async fn speak(mut send: SendStream, mut orders: mpsc::UnboundedReceiver<ToAgent
 
 async fn accept_inside(service: &Arc<Service>, link: &Link, connection: &Connection) {
     while let Ok((send, receive)) = connection.accept_bi().await {
-        let (service, node, mut reader) = (service.clone(), link.node.clone(), Reader::new(receive));
+        let (service, link, mut reader) = (service.clone(), link.clone(), Reader::new(receive));
         tokio::spawn(async move {
-            if let Ok(AgentStream { kind: Some(agent_stream::Kind::Inside(key)) }) =
-                clients::expect(&mut reader, wire::HELLO_LIMIT).await
-            {
-                let caller = service.caller_inside(&node, key);
-                clients::serve_stream(service, Some(caller), send, reader).await;
+            match clients::expect::<AgentStream>(&mut reader, wire::HELLO_LIMIT).await.map(|first| first.kind) {
+                Ok(Some(agent_stream::Kind::Inside(key))) => {
+                    clients::serve_stream(service, Origin::Inside(link.node, key), send, reader).await;
+                }
+                Ok(Some(agent_stream::Kind::Log(_))) => {
+                    while let Ok(chunk) = reader.next(wire::MESSAGE_LIMIT).await {
+                        service.take_log(&link, chunk).await;
+                    }
+                }
+                _ => {}
             }
         });
     }

@@ -4,7 +4,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use berth_proto::grant::Signer;
 use berth_proto::tls::{self, Credential};
 use berth_proto::token::Pin;
@@ -30,7 +30,6 @@ pub(crate) struct Authority {
     issuer: Issuer<'static, KeyPair>,
     pub(crate) pin: Pin,
     pub(crate) grants: Signer,
-    sealing: LessSafeKey,
 }
 
 struct PublicKey<'a>(&'a [u8]);
@@ -77,32 +76,39 @@ impl Authority {
             issuer: Issuer::new(ca_parameters(), KeyPair::try_from(secrets.ca.key.as_slice())?),
             pin: ids::sha256(&secrets.ca.certificate),
             grants: Signer::new(&secrets.derive("grants")),
-            sealing: LessSafeKey::new(
-                UnboundKey::new(&AES_256_GCM, &secrets.derive("sealing")).ok().context("no sealing key")?,
-            ),
             secrets,
         })
     }
 
-    fn certify(&self, name: String, public_key: &[u8], purpose: ExtendedKeyUsagePurpose) -> Result<Vec<u8>> {
-        let mut parameters = CertificateParams::new([name])?;
+    fn certify(&self, names: Vec<String>, public_key: &[u8], purpose: ExtendedKeyUsagePurpose) -> Result<Vec<u8>> {
+        let mut parameters = CertificateParams::new(names)?;
         parameters.distinguished_name.push(DnType::CommonName, "berth");
         parameters.extended_key_usages = vec![purpose];
+        parameters.use_authority_key_identifier_extension = true;
         Ok(parameters.signed_by(&PublicKey(public_key), &self.issuer)?.der().to_vec())
     }
 
     pub(crate) fn certify_node(&self, node: &str, public_key: &[u8]) -> Result<Vec<u8>> {
-        self.certify(tls::certified_name(node), public_key, ExtendedKeyUsagePurpose::ClientAuth)
+        self.certify(vec![tls::certified_name(node)], public_key, ExtendedKeyUsagePurpose::ClientAuth)
+    }
+
+    /// A new key, certified for the name that berth's own programs ask for, and for `names`.
+    pub(crate) fn server_credential(&self, mut names: Vec<String>) -> Result<Credential> {
+        let key = tls::generate_key()?;
+        names.push(tls::SERVER_NAME.into());
+        Ok(Credential {
+            certificate: self.certify(names, &tls::public_key(&key)?, ExtendedKeyUsagePurpose::ServerAuth)?,
+            key,
+        })
+    }
+
+    pub(crate) fn certificate(&self) -> &[u8] {
+        &self.secrets.ca.certificate
     }
 
     pub(crate) fn server_config(&self) -> Result<quinn::ServerConfig> {
-        let key = tls::generate_key()?;
-        let certificate =
-            self.certify(tls::SERVER_NAME.into(), &tls::public_key(&key)?, ExtendedKeyUsagePurpose::ServerAuth)?;
-        let mut config = quinn::ServerConfig::with_crypto(tls::server(
-            &self.secrets.ca.certificate,
-            &Credential { certificate, key },
-        )?);
+        let mut config =
+            quinn::ServerConfig::with_crypto(tls::server(self.certificate(), &self.server_credential(Vec::new())?)?);
         config.transport_config(Arc::new(quic::transport(quic::CLIENT_STREAMS)));
         Ok(config)
     }
@@ -117,16 +123,28 @@ impl Authority {
         config
     }
 
-    pub(crate) fn seal(&self, mut secret: Vec<u8>) -> Vec<u8> {
+    /// Each purpose has a key of its own.
+    pub(crate) fn sealer(&self, purpose: &str) -> Sealer {
+        Sealer(LessSafeKey::new(
+            UnboundKey::new(&AES_256_GCM, &self.secrets.derive(purpose)).expect("AES-256 takes 32 bytes"),
+        ))
+    }
+}
+
+/// Encrypts what is stored. What was sealed with one `context` opens with no other.
+pub(crate) struct Sealer(LessSafeKey);
+
+impl Sealer {
+    pub(crate) fn seal(&self, context: &[u8], mut secret: Vec<u8>) -> Vec<u8> {
         let nonce = ids::random::<NONCE_LEN>();
         let sealed =
-            self.sealing.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut secret);
+            self.0.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(context), &mut secret);
         sealed.expect("it is far below AES-GCM's limit");
         [&nonce[..], &secret].concat()
     }
 
-    pub(crate) fn unseal(&self, mut sealed: Vec<u8>) -> Option<Vec<u8>> {
+    pub(crate) fn unseal(&self, context: &[u8], mut sealed: Vec<u8>) -> Option<Vec<u8>> {
         let (nonce, rest) = sealed.split_first_chunk_mut()?;
-        Some(self.sealing.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), rest).ok()?.to_vec())
+        Some(self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(context), rest).ok()?.to_vec())
     }
 }

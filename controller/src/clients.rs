@@ -1,20 +1,27 @@
-//! Serves clients' streams: from QUIC connections, from inside sandboxes, and from the controller's Unix socket.
+//! Serves clients' streams: from QUIC connections and WebSockets, from inside sandboxes, and from the controller's Unix socket.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use berth_proto::frame;
 use berth_proto::reader::Reader;
-use berth_proto::wire::{self, Code, Error, Hello, Request, ServerFrame, request, server_frame};
-use quinn::{RecvStream, SendStream};
+use berth_proto::token::Token;
+use berth_proto::wire::{self, Code, Error, Hello, Request, SandboxKey, ServerFrame, request, server_frame};
+use futures_util::TryStreamExt;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::UnixStream;
 
-use crate::relay;
+use crate::relay::{self, Inlet, Outlet};
 use crate::service::{Caller, Service};
 
 /// For each of a stream's first messages.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(crate) enum Origin {
+    Remote(std::net::IpAddr),
+    /// A node, and a sandbox on it.
+    Inside(Arc<str>, SandboxKey),
+}
 
 pub(crate) async fn expect<M: prost::Message + Default>(
     reader: &mut Reader<impl AsyncRead + Unpin>,
@@ -37,12 +44,39 @@ async fn request(reader: &mut Reader<impl AsyncRead + Unpin>, limit: usize) -> R
         .ok_or_else(|| Code::Invalid.because("malformed frame: the request is of no known kind"))
 }
 
-async fn call(service: &Service, caller: &Caller, json: &[u8]) -> Result<Vec<u8>, Error> {
-    let call = serde_json::from_slice(json).map_err(|why| {
+fn parse<T: serde::de::DeserializeOwned>(json: &[u8]) -> Result<T, Error> {
+    serde_json::from_slice(json).map_err(|why| {
         Code::Invalid.because(format!("the call is malformed, or newer than the controller: {:.200}", why.to_string()))
-    })?;
+    })
+}
+
+async fn call(service: &Service, caller: &Caller, json: &[u8]) -> Result<Vec<u8>, Error> {
     // Boxed, or every viewer's task would be as large as the largest call.
-    Box::pin(service.call(caller, call)).await
+    Box::pin(service.call(caller, parse(json)?)).await
+}
+
+async fn download(
+    service: &Arc<Service>,
+    caller: &Caller,
+    json: &[u8],
+    send: &mut impl Outlet,
+    mut reader: Reader<impl Inlet>,
+) -> Result<(), Error> {
+    let mut chunks = service.download(caller, parse(json)?).await?;
+    let sending = async {
+        while let Some(chunk) = chunks.try_next().await? {
+            let reply = ServerFrame::from(server_frame::Kind::Reply(chunk.into()));
+            send.put(frame::encode(&reply).into())
+                .await
+                .ok_or_else(|| Code::Unavailable.because("the client has gone"))?;
+        }
+        Ok(())
+    };
+    // A download that follows a quiet session would else never learn that its client has gone.
+    tokio::select! {
+        result = sending => result,
+        _ = reader.next::<Hello>(0) => Ok(()),
+    }
 }
 
 async fn answer(stream: &mut (impl AsyncWrite + Unpin), result: Result<Vec<u8>, Error>) {
@@ -53,7 +87,10 @@ async fn answer(stream: &mut (impl AsyncWrite + Unpin), result: Result<Vec<u8>, 
 pub(crate) async fn serve_connection(service: Arc<Service>, connection: quinn::Connection) {
     loop {
         tokio::select! {
-            Ok((send, receive)) = connection.accept_bi() => drop(tokio::spawn(serve_stream(service.clone(), None, send, Reader::new(receive)))),
+            Ok((send, receive)) = connection.accept_bi() => {
+                let origin = Origin::Remote(connection.remote_address().ip());
+                tokio::spawn(serve_stream(service.clone(), origin, send, Reader::new(receive)));
+            }
             // A client's probe of the link, which QUIC has already acknowledged.
             Ok(_) = connection.read_datagram() => {}
             else => return,
@@ -61,14 +98,13 @@ pub(crate) async fn serve_connection(service: Arc<Service>, connection: quinn::C
     }
 }
 
-/// `inside` is the caller on a stream that comes from a sandbox.
 pub(crate) async fn serve_stream(
     service: Arc<Service>,
-    inside: Option<Result<Caller, Error>>,
-    mut send: SendStream,
-    reader: Reader<RecvStream>,
+    origin: Origin,
+    mut send: impl Outlet,
+    reader: Reader<impl Inlet>,
 ) {
-    if let Some(result) = respond(&service, inside, &mut send, reader).await.transpose() {
+    if let Some(result) = respond(&service, origin, &mut send, reader).await.transpose() {
         answer(&mut send, result).await;
     }
 }
@@ -76,27 +112,40 @@ pub(crate) async fn serve_stream(
 /// `None` after a terminal's stream has run its course.
 async fn respond(
     service: &Arc<Service>,
-    inside: Option<Result<Caller, Error>>,
-    send: &mut SendStream,
-    mut reader: Reader<RecvStream>,
+    origin: Origin,
+    send: &mut impl Outlet,
+    mut reader: Reader<impl Inlet>,
 ) -> Result<Option<Vec<u8>>, Error> {
     let token = hello(&mut reader).await?;
     let out_of_place = || Code::Forbidden.because("nodes join with a join token, and do nothing else with it");
-    if berth_proto::token::Token::parse(&token).is_ok_and(|token| token.grant_key.is_some()) {
-        let only = service.joiner_with_token(&token)?;
-        let request::Kind::Join(join) = request(&mut reader, wire::HELLO_LIMIT).await? else {
-            return Err(out_of_place());
-        };
-        return Box::pin(service.join(only, join)).await.map(Some);
-    }
-    let caller = inside.unwrap_or_else(|| service.caller_with_token(&token))?;
-    let route = match request(&mut reader, wire::REQUEST_LIMIT).await? {
-        request::Kind::Call(json) => return call(service, &caller, &json).await.map(Some),
-        request::Kind::Open(open) => Box::pin(service.route(&caller, open)).await?,
-        request::Kind::Join(_) => return Err(out_of_place()),
+    let caller = match &origin {
+        Origin::Inside(node, key) => service.caller_inside(node, *key)?,
+        Origin::Remote(address) if Token::parse(&token).is_ok_and(|token| token.grant_key.is_some()) => {
+            let only = service.joiner_with_token(&token).map_err(|error| service.count_failure(*address, error))?;
+            let request::Kind::Join(join) = request(&mut reader, wire::HELLO_LIMIT).await? else {
+                return Err(out_of_place());
+            };
+            return Box::pin(service.join(only, join)).await.map(Some);
+        }
+        Origin::Remote(address) => {
+            service.caller_with_token(&token).map_err(|error| service.count_failure(*address, error))?
+        }
     };
-    let (receive, early) = reader.into_parts();
-    relay::run(service, route, send, receive, &early).await.map(|()| None)
+    let route = match (request(&mut reader, wire::REQUEST_LIMIT).await?, origin) {
+        (request::Kind::Open(open), _) => Box::pin(service.route(&caller, open)).await?,
+        (request::Kind::Call(json), _) => return call(service, &caller, &json).await.map(Some),
+        (request::Kind::Download(json), _) => {
+            return Box::pin(download(service, &caller, &json, send, reader)).await.map(|()| Some(Vec::new()));
+        }
+        (request::Kind::Outputs(_), Origin::Inside(node, key)) => {
+            return Box::pin(service.take_outputs(&node, key, reader)).await.map(|()| Some(Vec::new()));
+        }
+        (request::Kind::Outputs(_), Origin::Remote(_)) => {
+            return Err(Code::Forbidden.because("outputs come only from inside their session"));
+        }
+        (request::Kind::Join(_), _) => return Err(out_of_place()),
+    };
+    relay::run(route, send, reader).await.map(|()| None)
 }
 
 /// Here the kernel names the caller, who needs no token: this is how the first one is got.

@@ -9,10 +9,13 @@ pub mod cluster;
 #[allow(unreachable_pub, reason = "it is public in the simulation")]
 mod cluster;
 mod http;
+mod logs;
 mod metrics;
+mod recording;
 mod relay;
 mod server;
 mod service;
+mod storage;
 mod store;
 mod tokens;
 
@@ -24,7 +27,7 @@ use berth_proto::files;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  berth controller --listen 0.0.0.0:7411 --config /etc/berth/berth.toml")]
 pub struct Options {
-    /// Where agents and clients reach it, over UDP [default: 127.0.0.1:7411]
+    /// Where agents and clients reach it, over UDP and TCP [default: 127.0.0.1:7411]
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
     /// Where it keeps its keys and database [default: /var/lib/berth for root, else BERTH_HOME]

@@ -1,7 +1,6 @@
 //! Opens the controller's sockets and runs it, all on one thread, so that a keystroke is never handed between threads.
 
 use std::collections::HashMap;
-use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -26,6 +25,8 @@ const MOST_LOCAL_CALLS: usize = 64;
 
 pub(crate) async fn run(config: Config, state_dir: &Path) -> Result<()> {
     let _lock = files::lock(state_dir, "controller")?;
+    // The state directory can be passed through, so all that is made in it is private.
+    rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
     let listen = &config.controller.listen;
     let wanted = quic::resolve(listen)
         .map_err(|why| anyhow!(why))?
@@ -35,10 +36,7 @@ pub(crate) async fn run(config: Config, state_dir: &Path) -> Result<()> {
     let cannot = |what: &str| format!("cannot listen on {listen} ({what}); choose another address with --listen");
     let udp = quic::bind(wanted).with_context(|| cannot("UDP"))?;
     let address = udp.local_addr()?;
-    // HTTP is not encrypted, so it stays on loopback.
-    let loopback =
-        if address.ip().is_loopback() { address } else { SocketAddr::from((Ipv4Addr::LOCALHOST, address.port())) };
-    let tcp = TcpListener::bind(loopback).await.with_context(|| cannot("TCP"))?;
+    let tcp = TcpListener::bind(address).await.with_context(|| cannot("TCP"))?;
     let authority = Arc::new(Authority::open(state_dir)?);
     let endpoint = quinn::Endpoint::new(
         authority.endpoint_config(),
@@ -46,8 +44,8 @@ pub(crate) async fn run(config: Config, state_dir: &Path) -> Result<()> {
         udp,
         Arc::new(quinn::TokioRuntime),
     )?;
-    let (store, mut writer) = store::open(config.store.url.as_deref(), state_dir, authority.clone()).await?;
-    let service = Arc::new(Service::new(config, authority, (store, &mut writer), address).await?);
+    let (store, mut writer) = store::open(config.store.url.as_deref(), state_dir, &authority).await?;
+    let service = Arc::new(Service::new(config, authority, (store, &mut writer), address, state_dir).await?);
     let socket = state_dir.join(files::LOGIN_SOCKET);
     let local = listen_locally(&socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -55,10 +53,10 @@ pub(crate) async fn run(config: Config, state_dir: &Path) -> Result<()> {
     // Should any of these end or panic, the controller ends: it starts again from its store, with nothing lost.
     let mut duties = tokio::task::JoinSet::new();
     let shared = || service.clone();
-    let (storing, timing, router) = (shared(), shared(), http::router(shared()));
+    let (storing, timing, front) = (shared(), shared(), http::Front::new(shared(), address, state_dir)?);
     duties.spawn(async move { storing.keep_storing(writer).await });
     duties.spawn(async move { timing.keep_time().await });
-    duties.spawn(async move { drop(axum::serve(tcp, router).await) });
+    duties.spawn(front.accept(tcp));
     duties.spawn(accept_quic(shared(), endpoint.clone()));
     duties.spawn(accept_local(shared(), local));
     let result = tokio::select! {

@@ -8,6 +8,8 @@ use berth_proto::units::Time;
 use berth_proto::wire::{Code, Error};
 use serde::{Deserialize, Serialize};
 
+use crate::store::Change;
+
 const MOST_PER_USER: usize = 1000;
 const MOST_JOIN_TOKENS: usize = 20_000;
 const ID_LENGTH: usize = 12;
@@ -28,15 +30,10 @@ pub(crate) struct TokenRecord {
     pub(crate) expires_at: Time,
 }
 
-pub(crate) enum TokenChange {
-    Add(TokenRecord),
-    Remove(String),
-}
-
 pub(crate) struct Tokens {
     by_hash: HashMap<String, TokenRecord>,
     /// Not yet stored.
-    pub(crate) changes: Vec<TokenChange>,
+    pub(crate) changes: Vec<Change>,
 }
 
 impl TokenRecord {
@@ -77,14 +74,14 @@ impl Tokens {
     ) -> Result<api::Token, Error> {
         let record = TokenRecord { hash: token.hash(), bearer, created_at: now, expires_at };
         self.changes.extend(
-            self.by_hash.extract_if(|_, record| record.expires_at <= now).map(|(hash, _)| TokenChange::Remove(hash)),
+            self.by_hash.extract_if(|_, record| record.expires_at <= now).map(|(hash, _)| Change::RemoveToken(hash)),
         );
         let most = if record.user().is_some() { MOST_PER_USER } else { MOST_JOIN_TOKENS };
         if self.by_hash.values().filter(|other| other.user() == record.user()).count() >= most {
             return Err(Code::Limit.because(format!("there are {most} such tokens, which is the limit: revoke some")));
         }
         let view = api::Token { token: Some(token.reveal()), ..record.view() };
-        self.changes.push(TokenChange::Add(record.clone()));
+        self.changes.push(Change::AddToken(record.clone()));
         self.by_hash.insert(record.hash.clone(), record);
         Ok(view)
     }
@@ -107,7 +104,7 @@ impl Tokens {
         let found =
             found.ok_or_else(|| Code::NotFound.because("there is no such token: `berth token list` shows the ids"))?;
         self.by_hash.remove(&found.hash);
-        self.changes.push(TokenChange::Remove(found.hash.clone()));
+        self.changes.push(Change::RemoveToken(found.hash.clone()));
         Ok(found.view())
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::document::{Document, optional_scalar, scalar_map};
+use crate::document::{AsWritten, Document, optional_scalar, scalar_map};
 use crate::ids::SessionId;
 use crate::units::{ByteSize, Span, Time, Walltime};
 use crate::words;
@@ -37,6 +37,18 @@ pub enum Call {
         id: SessionId,
         by: Walltime,
     },
+    Transition {
+        id: SessionId,
+        to: State,
+    },
+    Events(EventFilter),
+    Outputs {
+        id: SessionId,
+    },
+    /// Answers with a `Ticket`.
+    Ticket {
+        purpose: Purpose,
+    },
     Nodes,
     Node {
         name: String,
@@ -59,19 +71,65 @@ pub enum Call {
 
 words!(NodeAction { Drain = "drain", Resume = "resume", Remove = "remove", Upgrade = "upgrade" });
 
+/// What is answered by a stream of bytes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "download", rename_all = "snake_case")]
+pub enum Download {
+    Log {
+        id: SessionId,
+        follow: bool,
+    },
+    Output {
+        id: SessionId,
+        path: String,
+    },
+    /// As asciicast v2.
+    Recording {
+        id: SessionId,
+    },
+    /// One line of JSON for each event, as it happens.
+    Events(EventFilter),
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
+#[cfg_attr(feature = "openapi", derive(utoipa::IntoParams), into_params(parameter_in = Query))]
+#[serde(default, deny_unknown_fields)]
 pub struct Filter {
-    /// Ended sessions too.
-    pub all: bool,
+    /// Only sessions that have not ended.
+    pub live: bool,
+    pub state: Option<State>,
+    pub owner: Option<String>,
+    pub tenant: Option<String>,
+    pub vcluster: Option<String>,
+    pub node: Option<String>,
+    #[serde(alias = "reservation_id")]
+    pub reservation: Option<String>,
     /// The `next` of the page before.
-    pub after: Option<SessionId>,
+    #[serde(alias = "cursor")]
+    pub after: Option<u64>,
+    /// From 1 to 1000, which is the default.
+    pub limit: Option<u32>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::IntoParams), into_params(parameter_in = Query))]
+#[serde(default, deny_unknown_fields)]
+pub struct EventFilter {
+    #[serde(alias = "session_id")]
+    pub session: Option<SessionId>,
+    /// The `next` of the page before, or the id of the last event seen.
+    #[serde(alias = "cursor")]
+    pub after: Option<u64>,
+    /// From 1 to 1000, which is the default.
+    pub limit: Option<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Page<T> {
     pub items: Vec<T>,
-    pub next: Option<SessionId>,
+    /// The `after` of the next page.
+    pub next: Option<u64>,
 }
 
 words!(State {
@@ -103,8 +161,9 @@ impl State {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct SessionRequest {
     #[serde(deserialize_with = "optional_scalar")]
     pub name: Option<String>,
@@ -112,13 +171,49 @@ pub struct SessionRequest {
     pub tenant: Option<String>,
     #[serde(deserialize_with = "optional_scalar")]
     pub vcluster: Option<String>,
+    /// A label to find it by.
+    #[serde(deserialize_with = "optional_scalar")]
+    pub reservation_id: Option<String>,
+    /// It lives until its deadline or cancellation, not only until its last program ends.
     pub detach: bool,
+    /// Recorded, on exclusive nodes, for one viewer at a time.
+    pub sensitive: bool,
+    /// Whether its programs' output is kept for `berth logs`. The default is true.
+    pub log: bool,
     pub resources: Resources,
     pub lifecycle: Lifecycle,
     pub environment: Environment,
 }
 
+impl Default for SessionRequest {
+    fn default() -> Self {
+        Self {
+            name: None,
+            tenant: None,
+            vcluster: None,
+            reservation_id: None,
+            detach: false,
+            sensitive: false,
+            log: true,
+            resources: Resources::default(),
+            lifecycle: Lifecycle::default(),
+            environment: Environment::default(),
+        }
+    }
+}
+
 impl Document for SessionRequest {}
+
+/// A request in YAML, for `SessionRequest::parse`.
+pub struct WrittenRequest(pub Value);
+
+impl<'de> Deserialize<'de> for WrittenRequest {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut outline = SessionRequest::outline();
+        outline["session"] = outline.clone();
+        serde::de::DeserializeSeed::deserialize(AsWritten(&outline), deserializer).map(Self)
+    }
+}
 
 impl SessionRequest {
     /// Reads a request that stands bare or under a `session` key.
@@ -135,6 +230,7 @@ impl SessionRequest {
 /// CPUs, memory and GPUs are per node.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Resources {
     pub nodes: u32,
     #[serde(deserialize_with = "scalar_map")]
@@ -155,6 +251,7 @@ words!(LifecycleType { Bounded = "bounded", Unbounded = "unbounded" });
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Lifecycle {
     #[serde(rename = "type")]
     pub kind: LifecycleType,
@@ -174,6 +271,7 @@ words!(Network { Host = "host", Private = "private" });
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Environment {
     pub uenv: Option<String>,
     pub view: Option<String>,
@@ -186,6 +284,7 @@ pub struct Environment {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Session {
     pub id: SessionId,
     pub session_id: SessionId,
@@ -198,7 +297,10 @@ pub struct Session {
     pub vcluster: String,
     pub nodes: Vec<String>,
     pub exit_code: Option<i32>,
+    pub reservation_id: Option<String>,
     pub detach: bool,
+    pub sensitive: bool,
+    pub log: bool,
     pub resources: Resources,
     pub lifecycle: Lifecycle,
     pub environment: Environment,
@@ -214,6 +316,7 @@ pub struct Session {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Queue {
     /// From 1, within the vcluster.
     pub position: usize,
@@ -221,6 +324,7 @@ pub struct Queue {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Usage {
     pub cpu_seconds: f64,
     pub memory_bytes: u64,
@@ -228,6 +332,7 @@ pub struct Usage {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Terminal {
     pub id: u64,
     pub node: String,
@@ -256,6 +361,7 @@ words!(
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Node {
     pub name: String,
     pub state: NodeState,
@@ -276,6 +382,7 @@ pub struct Node {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Token {
     pub id: String,
     /// `None` for a join token.
@@ -288,9 +395,56 @@ pub struct Token {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Identity {
     pub user: String,
     pub admin: bool,
     /// Where the controller listens.
     pub address: String,
+    /// Where browsers find the page, if the operator has said.
+    pub public_url: Option<String>,
+}
+
+/// A CloudEvent 1.0. Its type is `berth.session.<state>.v1` for a change of state, and `berth.audit.<action>.v1` for
+/// what is done to a sensitive session.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Event {
+    pub specversion: String,
+    pub id: String,
+    pub source: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub subject: String,
+    pub time: Time,
+    pub datacontenttype: String,
+    pub data: EventData,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct EventData {
+    pub session_id: SessionId,
+    pub state: State,
+    pub reason: Option<String>,
+    /// Who acted, in an audit event.
+    pub user: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Output {
+    pub path: String,
+    pub size: u64,
+    pub sha256: String,
+}
+
+words!(Purpose { Terminal = "terminal", Login = "login" });
+
+/// Stands in for a token where a browser has only a URL. It works once, and only for its purpose.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Ticket {
+    pub ticket: String,
+    pub expires_at: Time,
 }

@@ -39,6 +39,8 @@ table!(Config {
     timeouts: Timeouts = Timeouts::default(),
     reconcile: Reconcile = Reconcile::default(),
     store: Store = Store::default(),
+    storage: Storage = Storage::default(),
+    http: Http = Http::default(),
     policy: Policy = Policy::default(),
     limits: Limits = Limits::default(),
     uenv: Uenv = Uenv::default(),
@@ -88,6 +90,22 @@ table!(Reconcile {
 
 table!(Store { url: Option<String> = None, });
 
+table!(Storage { url: Option<String> = None, });
+
+table!(Http {
+    /// The site's certificate chain and its key, as PEM.
+    certificate: Option<PathBuf> = None,
+    key: Option<PathBuf> = None,
+    /// More names and addresses for the built-in certificate.
+    #[serde(deserialize_with = "list")]
+    names: Vec<String> = Vec::new(),
+    /// Addresses that may speak plain HTTP, having ended TLS themselves.
+    #[serde(deserialize_with = "list")]
+    proxies: Vec<std::net::IpAddr> = Vec::new(),
+    /// Where browsers find the page, if that is not the controller's own address.
+    public_url: Option<String> = None,
+});
+
 table!(Policy {
     min_uid: u32 = 1000,
     #[serde(deserialize_with = "list")]
@@ -100,6 +118,9 @@ table!(Policy {
 table!(Limits {
     terminals_per_user: u32 = 2500,
     sessions_per_user: u32 = 2500,
+    log: ByteSize = ByteSize(1 << 20),
+    outputs: ByteSize = ByteSize(100 << 30),
+    recording: ByteSize = ByteSize(10 << 30),
     token_lifetime: Span = Span::minutes(30 * 24 * 60),
 });
 
@@ -107,6 +128,7 @@ table!(Uenv {
     #[serde(deserialize_with = "list")]
     repositories: Vec<PathBuf> = Vec::new(),
     system: Option<String> = None,
+    allowed_signers: Option<PathBuf> = None,
 });
 
 words!(Backend { Builtin = "builtin" });
@@ -117,6 +139,7 @@ table!(Vcluster {
     #[serde(deserialize_with = "list")]
     nodes: Vec<String> = Vec::new(),
     exclusive: bool = false,
+    sensitive: bool = false,
     /// None means anybody.
     #[serde(deserialize_with = "list")]
     tenants: Vec<String> = Vec::new(),
@@ -209,6 +232,12 @@ impl Config {
         }
         if !(256 << 10..=64 << 20).contains(&self.node.ring.0) {
             return Err(format!("node.ring is {}: it must be between 256K and 64M", self.node.ring));
+        }
+        if self.limits.log > ByteSize(64 << 20) {
+            return Err(format!("limits.log is {}: it must be 64M or less", self.limits.log));
+        }
+        if self.http.certificate.is_some() != self.http.key.is_some() {
+            return Err("http.certificate and http.key go together".into());
         }
         let scratch = &self.node.scratch;
         if scratch.is_relative() || scratch.starts_with("/tmp") || scratch.starts_with("/dev/shm") {

@@ -25,7 +25,8 @@ pub fn read_text(path: &Path) -> Result<String, String> {
     decode(&bytes).map_err(|why| fail(&why))
 }
 
-fn decode(bytes: &[u8]) -> Result<String, String> {
+/// As `read_text`, from bytes.
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (units, []) => char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok).collect(),
         _ => None,
@@ -212,6 +213,35 @@ pub fn list<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -> 
     items.into_iter().map(|item| T::deserialize(item).map_err(D::Error::custom)).collect()
 }
 
+#[cfg(feature = "openapi")]
+pub use utoipa;
+
+/// Describes a type that is text in JSON to the OpenAPI document.
+#[cfg(feature = "openapi")]
+#[macro_export]
+macro_rules! text_schema {
+    ($name:ident, |$schema:ident| $refined:expr) => {
+        const _: () = {
+            use $crate::document::utoipa::{PartialSchema, ToSchema, openapi};
+
+            impl PartialSchema for $name {
+                fn schema() -> openapi::RefOr<openapi::Schema> {
+                    let $schema = openapi::ObjectBuilder::new().schema_type(openapi::Type::String);
+                    $refined.into()
+                }
+            }
+
+            impl ToSchema for $name {}
+        };
+    };
+}
+
+#[cfg(not(feature = "openapi"))]
+#[macro_export]
+macro_rules! text_schema {
+    ($($ignored:tt)*) => {};
+}
+
 /// Defines an enum of words, which read in any letter case. The first is the default.
 #[macro_export]
 macro_rules! words {
@@ -234,6 +264,8 @@ macro_rules! words {
                 }
             }
         }
+
+        $crate::text_schema!($name, |schema| schema.enum_values(Some([$first_word $(, $word)*])));
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

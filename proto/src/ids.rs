@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::wire::SandboxKey;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(transparent)]
 pub struct SessionId(pub u64);
 

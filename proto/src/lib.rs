@@ -3,6 +3,8 @@
 //! No Rust item of berth's crates is a stable interface; the commands, JSON, frames and keys are.
 
 pub mod api;
+#[cfg(feature = "tokio")]
+pub mod bridge;
 pub mod config;
 pub mod document;
 pub mod files;
@@ -11,6 +13,7 @@ pub mod grant;
 pub mod hostlist;
 pub mod ids;
 pub mod log;
+pub mod outputs;
 pub mod overlay;
 pub mod quic;
 #[cfg(feature = "tokio")]

@@ -69,10 +69,15 @@ pub fn socket_towards(peer: SocketAddr) -> io::Result<UdpSocket> {
     })
 }
 
+/// The `host` or `host:port` in a URL, and whether it has the port.
+pub fn place(url: &str) -> (&str, bool) {
+    let place = url.trim().split_once("://").map_or(url.trim(), |(_, rest)| rest).trim_end_matches('/');
+    (place, place.rsplit_once(':').is_some_and(|(host, _)| !host.contains(':') || host.ends_with(']')))
+}
+
 /// The addresses behind `host`, `host:port` or a URL. May block on DNS.
 pub fn resolve(url: &str) -> Result<Vec<SocketAddr>, String> {
-    let place = url.trim().split_once("://").map_or(url.trim(), |(_, rest)| rest).trim_end_matches('/');
-    let has_port = place.rsplit_once(':').is_some_and(|(host, _)| !host.contains(':') || host.ends_with(']'));
+    let (place, has_port) = place(url);
     let found = match has_port {
         true => place.to_socket_addrs(),
         false => (place.trim_matches(['[', ']']), DEFAULT_PORT).to_socket_addrs(),

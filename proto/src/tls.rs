@@ -1,4 +1,4 @@
-//! TLS for QUIC: a client trusts the one CA that its token pins, and nothing else.
+//! TLS: a client trusts the one CA that its token pins, and nothing else.
 
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ pub struct Credential {
 }
 
 impl Credential {
-    fn parts(&self) -> (CertificateDer<'static>, PrivateKeyDer<'static>) {
+    pub fn parts(&self) -> (CertificateDer<'static>, PrivateKeyDer<'static>) {
         (self.certificate.clone().into(), PrivateKeyDer::Pkcs8(self.key.clone().into()))
     }
 }
@@ -44,13 +44,20 @@ pub fn public_key(key: &[u8]) -> Result<Vec<u8>> {
 }
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     use rustls::crypto::ring::{cipher_suite as suite, default_provider};
     let cipher_suites = vec![suite::TLS13_AES_128_GCM_SHA256, suite::TLS13_CHACHA20_POLY1305_SHA256];
     Arc::new(CryptoProvider { cipher_suites, ..default_provider() })
 }
 
 pub fn client(pin: Pin, node: Option<&Credential>) -> Result<Arc<QuicClientConfig>> {
+    let mut config = pinned(pin, node)?;
+    config.alpn_protocols = vec![ALPN.into()];
+    Ok(Arc::new(config.try_into()?))
+}
+
+/// For QUIC, and for the WebSocket that a client falls back to.
+pub fn pinned(pin: Pin, node: Option<&Credential>) -> Result<rustls::ClientConfig> {
     let provider = provider();
     let verifier = Arc::new(Pinned { pin, algorithms: provider.signature_verification_algorithms });
     let builder = rustls::ClientConfig::builder_with_provider(provider)
@@ -61,9 +68,8 @@ pub fn client(pin: Pin, node: Option<&Credential>) -> Result<Arc<QuicClientConfi
         Some((certificate, key)) => builder.with_client_auth_cert(vec![certificate], key)?,
         None => builder.with_no_client_auth(),
     };
-    config.alpn_protocols = vec![ALPN.into()];
     config.resumption = rustls::client::Resumption::disabled();
-    Ok(Arc::new(config.try_into()?))
+    Ok(config)
 }
 
 /// Agents show a certificate from `ca`; clients show none, and send a token on each stream.
@@ -145,6 +151,6 @@ pub fn key_of_node(certificate: &CertificateDer<'_>, node: &str) -> Option<Vec<u
 }
 
 /// What to tell a person about a failed handshake, if trust was the cause.
-pub fn distrust(error: &quinn_proto::ConnectionError) -> Option<&'static str> {
+pub fn distrust(error: &impl std::fmt::Display) -> Option<&'static str> {
     error.to_string().contains(WRONG_CA).then_some(WRONG_CA)
 }

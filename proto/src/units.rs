@@ -279,6 +279,11 @@ macro_rules! as_text {
     )*};
 }
 as_text!(Time, Span, Walltime, ByteSize);
+crate::text_schema!(Time, |schema| schema
+    .format(Some(openapi::SchemaFormat::KnownFormat(openapi::KnownFormat::DateTime))));
+crate::text_schema!(Span, |schema| schema.examples(["90s", "7d"]));
+crate::text_schema!(Walltime, |schema| schema.examples(["4h", "1-12:00:00", "unbounded"]));
+crate::text_schema!(ByteSize, |schema| schema.examples(["512M", "4G"]));
 
 #[cfg(test)]
 mod tests {

@@ -159,6 +159,11 @@ impl Outflow {
         Ok(())
     }
 
+    /// Numbers the input from `offset`, before any has been sent.
+    pub fn start_at(&mut self, offset: u64) {
+        (self.confirmed, self.sent) = (offset, offset);
+    }
+
     /// Starts again from what a new stream's `Opened` confirms.
     pub fn rewind(&mut self, offset: u64) -> Result<(), Error> {
         self.confirm(offset)?;

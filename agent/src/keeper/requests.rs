@@ -83,7 +83,10 @@ impl Keeper {
         let key = match kind {
             Some(question::Kind::Inspect(key)) => key,
             Some(question::Kind::Upgrade(_)) => return self.begin_upgrade(Some(id)),
-            None => return self.answer_with_error(id, "this agent is too old for that: upgrade it".into()),
+            // The mux answers the first itself.
+            Some(question::Kind::FlushLog(_)) | None => {
+                return self.answer_with_error(id, "this agent is too old for that: upgrade it".into());
+            }
         };
         let usage = self.state.sandboxes.get(&key).and_then(|sandbox| sandbox.footprint.cgroup.usage());
         let open = self

@@ -1,15 +1,16 @@
-//! `berth login`.
+//! `berth login`, and `berth web`, which logs a browser in.
 
 use std::io::{BufRead, Read, Write};
+use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
-use berth_proto::api::{Call, Identity};
+use berth_proto::api::{Call, Identity, Purpose, Ticket};
 use rustix::termios::{self, LocalModes, OptionalActions};
 
 use crate::arguments::Login;
 use crate::client::Client;
 use crate::credentials::{self, Credentials, variable};
-use crate::output::remark;
+use crate::output::{print, remark};
 
 pub(super) async fn run(flags: &Login) -> Result<()> {
     let token = flags.token.clone().or_else(|| variable("BERTH_TOKEN"));
@@ -55,4 +56,20 @@ fn read_token() -> Result<String> {
     modes.iter().try_for_each(|modes| termios::tcsetattr(&stdin, OptionalActions::Now, modes))?;
     // A token is ASCII, so this also reads one that was saved with a byte-order mark or as UTF-16.
     Ok(read?.into_iter().filter(u8::is_ascii_graphic).map(char::from).collect())
+}
+
+/// The ticket follows a `#`, so that it reaches no log on the way.
+pub(super) async fn web(client: &Client) -> Result<()> {
+    let identity: Identity = client.call(&Call::Whoami).await?;
+    let Ticket { ticket, .. } = client.call(&Call::Ticket { purpose: Purpose::Login }).await?;
+    let site = match identity.public_url {
+        Some(url) => url,
+        None => {
+            let place = client.place().await.unwrap_or(identity.address);
+            let is_loopback = place.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_loopback());
+            format!("{}://{place}", if is_loopback { "http" } else { "https" })
+        }
+    };
+    remark("This link logs a browser in as you. It works once, within 5 minutes.");
+    print(format_args!("{}/#login={ticket}", site.trim_end_matches('/')))
 }

@@ -1,7 +1,9 @@
 //! The client commands.
 
 mod admin;
+mod history;
 mod login;
+mod outputs;
 mod programs;
 pub(crate) mod sessions;
 
@@ -37,6 +39,11 @@ async fn run_with(client: &Arc<Client>, command: Command) -> Result<u8> {
         Command::List { all, output } => sessions::list(client, all, output).await?,
         Command::Show { session, output } => sessions::show(client, session.id, output).await?,
         Command::Extend { id, duration } => sessions::extend(client, id, duration).await?,
+        Command::Logs { session, follow } => history::logs(client, session.id, follow).await?,
+        Command::Events { id, follow, output } => history::events(client, id, follow, output).await?,
+        Command::Recording { id } => history::recording(client, id).await?,
+        Command::Outputs { session, get, output } => outputs::run(client, session.id, get.as_deref(), output).await?,
+        Command::Web => login::web(client).await?,
         Command::Nodes(output) => admin::nodes(client, output).await?,
         Command::Node(command) => admin::node(client, command).await?,
         Command::Token(command) => admin::token(client, command).await?,

@@ -25,6 +25,16 @@ use crate::viewer::{self, EscapeKey, Signals};
 /// How long a creation is tried again, under the same key, if the link is lost before its answer.
 const CREATE_PATIENCE: Duration = Duration::from_secs(30);
 
+/// The shell is there to say what to install where there is no Python at all.
+const IPYTHON: [&str; 5] = [
+    "sh",
+    "-c",
+    r#"command -v python3 >/dev/null && exec python3 -c "$1"
+echo "[berth] $BERTH_NODE has no python3: install it, with ipython and fsspec." >&2; exit 127"#,
+    "ipython",
+    include_str!("ipython.py"),
+];
+
 fn program(argv: Vec<OsString>) -> Program {
     Program { argv: argv.into_iter().map(OsString::into_vec).collect(), ..Program::default() }
 }
@@ -54,7 +64,10 @@ async fn view(
     viewer::run_terminal(client, open, flags.escape.or(default_escape).unwrap_or(EscapeKey::TILDE), signals).await
 }
 
-pub(super) async fn session(client: &Arc<Client>, flags: arguments::Session) -> Result<u8> {
+pub(super) async fn session(client: &Arc<Client>, mut flags: arguments::Session) -> Result<u8> {
+    if flags.ipython {
+        flags.argv = IPYTHON.map(Into::into).into();
+    }
     let (defaults, mut signals) = (Defaults::load()?, Signals::catch()?);
     let request = Box::new(request::build(&flags, &defaults).await?);
     ensure!(request.detach || !flags.no_wait, "--no-wait goes with --detach");

@@ -72,7 +72,7 @@ pub(crate) async fn fetch(client: &Client, mut filter: Filter) -> Result<Vec<Ses
 }
 
 pub(super) async fn list(client: &Client, all: bool, output: Output) -> Result<()> {
-    let page = Page { items: fetch(client, Filter { all, after: None }).await?, next: None };
+    let page = Page { items: fetch(client, Filter { live: !all, ..Filter::default() }).await?, next: None };
     output.print(&page, || output.table(&page.items, COLUMNS))
 }
 
@@ -92,6 +92,7 @@ fn describe(session: &Session) -> String {
         ("Tenant", session.tenant.clone()),
         ("Vcluster", Some(session.vcluster.clone())),
         ("Nodes", list(session.nodes.clone()).or(some(resources.nodes))),
+        ("Sensitive", session.sensitive.then(|| "yes: recorded, one viewer at a time".into())),
         ("Exclusive", resources.exclusive.then(|| "yes".into())),
         (
             "Constraints",

@@ -266,7 +266,7 @@ impl Remote {
         opened.repaint.iter().for_each(|repaint| self.inflows[0].skip_to(repaint.offset));
         // From inside a session, both halves of the way are between a node and the controller.
         let far = Duration::from_micros(opened.round_trip_us.into());
-        let round_trip = far + stream.connection.as_ref().map_or(far, quinn::Connection::rtt);
+        let round_trip = far + stream.round_trip.unwrap_or(far);
         for inflow in &mut self.inflows {
             inflow.set_round_trip(round_trip);
             inflow.set_ceiling(opened.largest_window);
@@ -337,8 +337,7 @@ impl Remote {
         self.send(client_frame::Kind::Leave(Leave { how: how.into() }));
         self.flush().await;
         let Link::Up { stream, .. } = &mut self.link else { return false };
-        let patience = Duration::from_secs(1)
-            + stream.connection.as_ref().map_or(Duration::ZERO, |connection| 4 * connection.rtt());
+        let patience = Duration::from_secs(1) + 4 * stream.round_trip.unwrap_or_default();
         let ended =
             timeout(patience, async { while stream.reader.next::<ServerFrame>(wire::MESSAGE_LIMIT).await.is_ok() {} })
                 .await;

@@ -25,6 +25,7 @@ pub struct Application {
     /// The request's uenvs, as files.
     pub images: Vec<Image>,
     pub key: Option<String>,
+    pub digest: String,
     pub attended: bool,
 }
 
@@ -45,6 +46,10 @@ fn check_form(request: &SessionRequest, key: Option<&str>) -> Result<(), String>
     let SessionRequest { name, tenant, resources, environment, .. } = request;
     let is_line = |text: &str, longest| text.chars().count() <= longest && !text.contains(char::is_control);
     let check = |holds: bool, why: &str| if holds { Ok(()) } else { Err(why.to_owned()) };
+    check(
+        request.reservation_id.iter().all(|id| is_line(id, LONGEST_NAME)),
+        "a reservation's id is one line of at most 128 characters",
+    )?;
     tenant.iter().try_for_each(|tenant| ids::check_name("tenant", tenant))?;
     check(
         name.iter().all(|name| is_line(name, LONGEST_NAME)),
@@ -103,11 +108,22 @@ fn check_walltime(walltime: Walltime, name: &str, vcluster: &Vcluster) -> Result
     Ok(())
 }
 
+impl SessionRecord {
+    /// This session's id, if it was made by the request that now comes again with its key.
+    pub fn as_repeat(&self, digest: &str) -> Result<SessionId, Error> {
+        if self.digest == digest {
+            return Ok(self.id);
+        }
+        Err(Code::Conflict
+            .because(format!("the idempotency key was used for another request, which made session {}", self.id)))
+    }
+}
+
 impl Cluster {
     pub fn create(&mut self, application: Application) -> Result<SessionId, Error> {
-        let Application { owner, mut request, images, key, attended } = application;
+        let Application { owner, mut request, images, key, digest, attended } = application;
         if let Some(&id) = key.clone().and_then(|key| self.by_key.get(&(owner.clone(), key))) {
-            return Ok(id);
+            return self.record(id).map_or(Ok(id), |record| record.as_repeat(&digest));
         }
         check_form(&request, key.as_deref()).map_err(|why| Code::Invalid.because(why))?;
         let name = request.vcluster.take().unwrap_or(DEFAULT_VCLUSTER.into());
@@ -123,7 +139,12 @@ impl Cluster {
             return Err(Code::Limit.because(format!("{owner} has {most} sessions, which is the limit: cancel one")));
         }
         request.lifecycle = walltime.into();
-        request.resources.exclusive |= vcluster.exclusive;
+        request.sensitive |= vcluster.sensitive;
+        request.resources.exclusive |= vcluster.exclusive || request.sensitive;
+        // A log is not encrypted.
+        if request.sensitive || self.config.limits.log.0 == 0 {
+            request.log = false;
+        }
         let variables = std::mem::take(&mut request.environment.variables);
         let (id, attended, vcluster) = (SessionId(self.last_session + 1), attended && !request.detach, name.to_owned());
         let record = SessionRecord {
@@ -133,6 +154,7 @@ impl Cluster {
             vcluster,
             images,
             key,
+            digest,
             attended,
             created_at: self.now,
             ..SessionRecord::default()
@@ -191,6 +213,30 @@ impl Cluster {
             self.effects.extend(record.nodes().into_iter().map(Effect::Cancelled));
             self.stop(id, State::Cancelled, format!("cancelled by {by}"), None);
         }
+    }
+
+    /// Ends a session as if that had come about by itself; no other change of state can be asked for.
+    pub fn force(&mut self, record: &SessionRecord, to: State, by: &str, is_admin: bool) -> Result<(), Error> {
+        use State::{Cancelled, Completed, Expired, Failed, Stopping};
+        let legal: &[State] =
+            if record.state < Stopping { &[Stopping, Completed, Failed, Cancelled, Expired] } else { &[] };
+        match to {
+            _ if !legal.contains(&to) => {
+                let legal = if legal.is_empty() {
+                    "none".into()
+                } else {
+                    legal.iter().map(|state| state.word()).collect::<Vec<_>>().join(", ")
+                };
+                return Err(Code::Conflict.because(format!(
+                    "session {} is {}, and cannot be made {to}; the legal transitions are: {legal}",
+                    record.id, record.state
+                )));
+            }
+            Stopping | Cancelled => self.cancel(record.id, by),
+            _ if is_admin => self.stop(record.id, to, format!("made {to} by {by}"), None),
+            _ => return Err(Code::Forbidden.because(format!("only an admin may make a session {to}"))),
+        }
+        Ok(())
     }
 
     pub fn extend(&mut self, id: SessionId, by: Walltime) -> Result<(), Error> {

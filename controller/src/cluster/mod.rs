@@ -7,6 +7,7 @@ mod progress;
 mod reconcile;
 mod records;
 mod scheduler;
+mod sensitive;
 mod states;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -74,6 +75,7 @@ pub struct Cluster {
     /// Sessions whose creator has yet to attach, and when it was last heard.
     attended: BTreeMap<SessionId, Time>,
     interrupted: BTreeSet<SessionId>,
+    claims: HashMap<SessionId, sensitive::Claim>,
     nodes: BTreeMap<String, Node>,
     scheduler: Scheduler,
     /// When it was made, and the estimated starts.
@@ -103,6 +105,7 @@ impl Cluster {
             holdings: HashMap::new(),
             attended: BTreeMap::new(),
             interrupted: BTreeSet::new(),
+            claims: HashMap::new(),
             nodes: BTreeMap::new(),
             scheduler,
             forecast: Default::default(),
@@ -131,6 +134,7 @@ impl Cluster {
         self.by_key.extend(record.key.clone().map(|key| ((record.owner.clone(), key), record.id)));
         self.attended.extend(record.attended.then_some((record.id, self.now)));
         self.interrupted.extend((record.state == State::Interrupted).then_some(record.id));
+        self.claims.extend(record.viewer.map(|_| (record.id, sensitive::Claim::since(self.now))));
         if record.state == State::Pending {
             self.scheduler.enqueue(record.id, admission::demand_of(record));
             self.may_place = true;
@@ -169,6 +173,7 @@ impl Cluster {
             at: self.now,
             state: record.state,
             reason: record.reason.clone(),
+            audit: None,
         });
         self.changed.insert(id);
     }
@@ -192,7 +197,11 @@ impl Cluster {
     }
 
     pub fn has_batch(&self) -> bool {
-        self.may_place || !self.changed.is_empty() || !self.writes.nodes.is_empty() || !self.effects.is_empty()
+        self.may_place
+            || !self.changed.is_empty()
+            || !self.writes.nodes.is_empty()
+            || !self.writes.events.is_empty()
+            || !self.effects.is_empty()
     }
 
     pub fn take_batch(&mut self) -> Batch {
@@ -209,6 +218,10 @@ impl Cluster {
             self.writes.sessions.extend(record);
         }
         Batch { writes: std::mem::take(&mut self.writes), effects: std::mem::take(&mut self.effects) }
+    }
+
+    pub fn last_event(&self) -> u64 {
+        self.last_event
     }
 
     pub fn record(&self, id: SessionId) -> Option<&SessionRecord> {

@@ -62,6 +62,8 @@ impl Cluster {
             images: record.images.clone(),
             view: environment.view.clone(),
             private_network: environment.network == Network::Private,
+            log_limit: if record.is_logged() { self.config.limits.log.0 } else { 0 },
+            sensitive: record.request.sensitive,
             variables: variables.clone(),
             directory: environment.chdir.clone().unwrap_or_default(),
         };
@@ -194,6 +196,9 @@ impl Cluster {
                 record.parts[rank].booking.node
             );
         }
+        if let Some(reason) = record.reason.as_mut().filter(|_| !status.mishap.is_empty()) {
+            *reason += &format!("; {}", status.mishap);
+        }
         self.release(id, rank);
     }
 
@@ -231,6 +236,7 @@ impl Cluster {
     fn finish(&mut self, id: SessionId) {
         let Some(Session { record, variables }) = self.sessions.get_mut(&id) else { return };
         variables.clear();
+        self.claims.remove(&id);
         // The nodes' word counts, as the controller may have been away, but their clocks only within what can be true.
         let ends = record.parts.iter().map(|part| part.status.as_ref().map(|status| status.ended_at_ms));
         let last = ends.map(|end| end.filter(|&end| end > 0).map_or(self.now, Time)).max().unwrap_or(self.now);

@@ -23,6 +23,10 @@ pub struct SessionRecord {
     pub images: Vec<Image>,
     /// The caller's idempotency key.
     pub key: Option<String>,
+    /// The hash of the request that came with the key.
+    pub digest: String,
+    /// The one viewer of a sensitive session.
+    pub viewer: Option<u64>,
     /// Its creator has promised to attach, and has not yet.
     pub attended: bool,
     pub state: State,
@@ -73,6 +77,32 @@ pub struct Event {
     pub at: Time,
     pub state: State,
     pub reason: Option<String>,
+    /// What was done to a sensitive session, and by whom. Without, the event is a change of state.
+    pub audit: Option<(String, String)>,
+}
+
+impl Event {
+    pub fn view(self) -> api::Event {
+        let kind = match &self.audit {
+            Some((action, _)) => format!("berth.audit.{action}.v1"),
+            None => format!("berth.session.{}.v1", self.state),
+        };
+        api::Event {
+            specversion: "1.0".into(),
+            id: self.id.to_string(),
+            source: format!("/v1/sessions/{}", self.session),
+            kind,
+            subject: self.session.to_string(),
+            time: self.at,
+            datacontenttype: "application/json".into(),
+            data: api::EventData {
+                session_id: self.session,
+                state: self.state,
+                reason: self.reason,
+                user: self.audit.map(|(_, user)| user),
+            },
+        }
+    }
 }
 
 /// One transaction.
@@ -107,6 +137,10 @@ impl SessionRecord {
         Some(self.started_at? + self.walltime()?)
     }
 
+    pub fn is_logged(&self) -> bool {
+        self.request.log
+    }
+
     pub fn rank_of(&self, node: &str) -> Option<usize> {
         self.parts.iter().position(|part| part.booking.node == node)
     }
@@ -116,7 +150,9 @@ impl SessionRecord {
     }
 
     pub fn view(&self) -> api::Session {
-        let SessionRequest { name, tenant, detach, resources, lifecycle, environment, .. } = self.request.clone();
+        let SessionRequest {
+            name, tenant, reservation_id, detach, sensitive, resources, lifecycle, environment, ..
+        } = self.request.clone();
         api::Session {
             id: self.id,
             session_id: self.id,
@@ -129,7 +165,10 @@ impl SessionRecord {
             vcluster: self.vcluster.clone(),
             nodes: self.nodes(),
             exit_code: self.exit_code,
+            reservation_id,
             detach,
+            sensitive,
+            log: self.is_logged(),
             resources,
             lifecycle,
             environment,

@@ -1,7 +1,10 @@
 //! Who is calling, and what they may touch.
 
+use std::collections::HashMap;
+use std::net::IpAddr;
+
 use berth_proto::ids::{self, SessionId};
-use berth_proto::units::Time;
+use berth_proto::units::{Span, Time};
 use berth_proto::wire::{Code, Error, Join, SandboxKey};
 use nix::unistd::{Uid, User};
 
@@ -9,12 +12,22 @@ use super::{Service, internal};
 use crate::cluster::SessionRecord;
 use crate::tokens::Bearer;
 
+const MOST_FAILURES: u32 = 20;
+const MOST_ADDRESSES: usize = 100_000;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Caller {
-    pub(super) user: String,
+    pub(crate) user: String,
     pub(super) is_admin: bool,
     /// Set for a command inside a session, whose credential is good for that session alone.
     pub(super) inside: Option<SessionId>,
+}
+
+/// Failed logins from each address, in the present minute.
+#[derive(Default)]
+pub(super) struct Failures {
+    since: Time,
+    by_address: HashMap<IpAddr, u32>,
 }
 
 /// A uid without a name goes by its number. NSS may block.
@@ -64,6 +77,22 @@ fn confined(own: SessionId) -> Error {
 }
 
 impl Service {
+    /// Counts a failed login, and refuses more of them. A valid token is never refused for this: on a login node or
+    /// behind a proxy, strangers share an address.
+    pub(crate) fn count_failure(&self, address: IpAddr, error: Error) -> Error {
+        let (failures, now) = (&mut self.lock().failures, Time::now());
+        if now.since(failures.since) >= Span::minutes(1) || failures.by_address.len() >= MOST_ADDRESSES {
+            *failures = Failures { since: now, by_address: HashMap::new() };
+        }
+        let count = failures.by_address.entry(address).or_default();
+        *count = count.saturating_add(1);
+        if *count <= MOST_FAILURES {
+            return error;
+        }
+        Code::Limit
+            .because(format!("more than {MOST_FAILURES} logins from {address} have failed within a minute; {error}"))
+    }
+
     fn user(&self, user: String) -> Caller {
         Caller { is_admin: user == self.own_user || self.config.admins.contains(&user), user, inside: None }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use berth_proto::api::{self, Call, Filter, NodeAction, NodeState, Page, SessionRequest, State};
+use berth_proto::api::{self, Call, NodeAction, NodeState, Page, SessionRequest, State};
 use berth_proto::ids::{self, SessionId};
 use berth_proto::token::Token;
 use berth_proto::units::{Span, Time};
@@ -14,7 +14,6 @@ use super::{Caller, Service, images, internal};
 use crate::cluster::{Application, SessionRecord, total_usage};
 use crate::tokens::Bearer;
 
-const PAGE: u32 = 1000;
 /// How long a `Wait` is held at most, so that a waiting client sees its place in the queue move.
 const LONGEST_WAIT: Span = Span::seconds(2);
 const INSPECT_PATIENCE: Duration = Duration::from_secs(1);
@@ -46,6 +45,18 @@ impl Service {
                 self.change(|shared| shared.cluster.extend(id, by)).await?;
                 json(self.view(id).await?)
             }
+            Call::Transition { id, to } => {
+                let record = self.record(id).await?;
+                caller.check_oversees(&record)?;
+                self.change(|shared| shared.cluster.force(&record, to, &caller.user, caller.is_admin)).await?;
+                json(self.view(id).await?)
+            }
+            Call::Events(filter) => json(self.events(caller, &filter).await?),
+            Call::Outputs { id } => {
+                caller.check_owns(&self.record(id).await?)?;
+                json(whole(self.store.outputs(id, None).await.map_err(internal)?))
+            }
+            Call::Ticket { purpose } => json(self.issue_ticket(caller, purpose)?),
             Call::Nodes => {
                 caller.check_outside()?;
                 json(whole(self.with(|shared| shared.cluster.node_views())))
@@ -71,6 +82,7 @@ impl Service {
                 user: caller.user.clone(),
                 admin: caller.is_admin,
                 address: self.address.to_string(),
+                public_url: self.config.http.public_url.clone(),
             }),
         }
     }
@@ -84,14 +96,14 @@ impl Service {
         ended.ok_or_else(|| Code::NotFound.because(format!("there is no session {id}: `berth list --all` shows yours")))
     }
 
-    async fn view(&self, id: SessionId) -> Result<api::Session, Error> {
+    pub(super) async fn view(&self, id: SessionId) -> Result<api::Session, Error> {
         match self.with(|shared| shared.cluster.view(id)) {
             Some(view) => Ok(view),
             None => Ok(self.record(id).await?.view()),
         }
     }
 
-    async fn create(
+    pub(crate) async fn create(
         &self,
         caller: &Caller,
         request: SessionRequest,
@@ -99,9 +111,17 @@ impl Service {
         attended: bool,
     ) -> Result<api::Session, Error> {
         caller.check_outside()?;
+        let digest = if key.is_some() { ids::hex(&ids::sha256(&json(&request)?)[..16]) } else { String::new() };
+        // The cluster knows the keys of live sessions. An attended one does not end while its creator still asks.
+        if let Some(key) = key.as_ref().filter(|_| !attended) {
+            self.stored().await?;
+            if let Some(earlier) = self.store.session_with_key(&caller.user, key).await.map_err(internal)? {
+                return self.view(earlier.as_repeat(&digest)?).await;
+            }
+        }
         let images = images::resolve(request.environment.uenv.as_deref(), &self.config.uenv).await?;
         let (application, mut made) =
-            (Application { owner: caller.user.clone(), request, images, key, attended }, None);
+            (Application { owner: caller.user.clone(), request, images, key, digest, attended }, None);
         match self.change(|shared| shared.cluster.create(application).inspect(|&id| made = Some(id))).await {
             Ok(id) => self.view(id).await,
             Err(error) => {
@@ -152,30 +172,6 @@ impl Service {
         }
         let view = self.view(id).await?;
         Ok(api::Session { usage: total_usage(usages.into_iter()).or(view.usage), terminals, ..view })
-    }
-
-    async fn list(&self, caller: &Caller, filter: &Filter) -> Result<Page<api::Session>, Error> {
-        let after = filter.after.unwrap_or_default();
-        if let Some(own) = caller.inside {
-            return Ok(whole(vec![self.view(own).await?]));
-        }
-        let items: Vec<_> = if filter.all {
-            self.stored().await?;
-            let records = self.store.sessions(caller.scope(), after, PAGE).await.map_err(internal)?;
-            self.with(|shared| {
-                records.iter().map(|record| shared.cluster.view(record.id).unwrap_or_else(|| record.view())).collect()
-            })
-        } else {
-            self.with(|shared| {
-                let visible = shared
-                    .cluster
-                    .records_after(after)
-                    .filter(|record| caller.scope().is_none_or(|user| record.owner == user));
-                let ids: Vec<_> = visible.take(PAGE as usize).map(|record| record.id).collect();
-                ids.into_iter().filter_map(|id| shared.cluster.view(id)).collect()
-            })
-        };
-        Ok(Page { next: items.get(PAGE as usize - 1).map(|last| last.id), items })
     }
 
     async fn manage_node(&self, caller: &Caller, name: &str, action: NodeAction) -> Result<api::Node, Error> {
@@ -229,7 +225,7 @@ impl Service {
         self.make_token(Bearer::User(user), lifetime.unwrap_or(usual)).await
     }
 
-    async fn make_token(&self, bearer: Bearer, lifetime: Span) -> Result<api::Token, Error> {
+    pub(super) async fn make_token(&self, bearer: Bearer, lifetime: Span) -> Result<api::Token, Error> {
         let grant_key = matches!(bearer, Bearer::Node(_)).then(|| self.authority.grants.public_key());
         let (token, now) = (Token::new(self.authority.pin, grant_key), Time::now());
         self.change(|shared| shared.tokens.add(&token, bearer, now, now + lifetime)).await

@@ -3,8 +3,12 @@
 
 mod access;
 mod calls;
+mod downloads;
 mod images;
+mod lists;
 mod routes;
+mod tickets;
+mod uploads;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -19,11 +23,14 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tracing::{error, info};
 
 pub(crate) use self::access::Caller;
-pub(crate) use self::routes::Route;
+pub(crate) use self::routes::{Claim, Route};
 use crate::authority::Authority;
 use crate::cluster::{Batch, Cluster, Effect, Link, Message};
+use crate::logs::Logs;
 use crate::metrics::Metrics;
-use crate::store::{Store, Writer};
+use crate::recording::Recordings;
+use crate::storage::Storage;
+use crate::store::{Change, Store, Writer};
 use crate::tokens::Tokens;
 
 const STORE_PATIENCE: Duration = Duration::from_secs(10);
@@ -44,6 +51,10 @@ pub(crate) struct Shared {
     watchers: HashMap<SessionId, watch::Sender<()>>,
     /// Open streams to terminals, by user.
     viewers: HashMap<String, u32>,
+    tickets: tickets::Tickets,
+    failures: access::Failures,
+    /// Not yet stored.
+    pub(crate) changes: Vec<Change>,
     batches_taken: u64,
     /// Why the store takes no writes, while it does not.
     store_failure: Option<String>,
@@ -53,7 +64,10 @@ pub(crate) struct Service {
     pub(crate) config: Arc<Config>,
     pub(crate) authority: Arc<Authority>,
     pub(crate) metrics: Metrics,
-    store: Store,
+    pub(crate) store: Store,
+    pub(crate) recordings: Recordings,
+    logs: Logs,
+    storage: Storage,
     /// The account that the controller runs as.
     own_user: String,
     address: std::net::SocketAddr,
@@ -73,6 +87,7 @@ impl Service {
         authority: Arc<Authority>,
         (store, writer): (Store, &mut Writer),
         address: std::net::SocketAddr,
+        state_dir: &std::path::Path,
     ) -> anyhow::Result<Self> {
         let (config, (stored, tokens)) = (Arc::new(config), writer.load().await?);
         let shared = Shared {
@@ -81,12 +96,30 @@ impl Service {
             agents: HashMap::new(),
             watchers: HashMap::new(),
             viewers: HashMap::new(),
+            tickets: tickets::Tickets::default(),
+            failures: access::Failures::default(),
+            changes: Vec::new(),
             batches_taken: 0,
             store_failure: None,
         };
         let (metrics, own_user) = (Metrics::new()?, access::user_name(rustix::process::geteuid().as_raw())?);
         let (shared, has_work, batches_stored) = (Mutex::new(shared), Notify::new(), watch::Sender::new(0));
-        Ok(Self { config, authority, metrics, store, own_user, address, shared, has_work, batches_stored })
+        let storage = Storage::open(config.storage.url.as_deref(), state_dir)?;
+        let (logs, recordings) = (Logs::open(state_dir, config.limits.log)?, Recordings::open(state_dir)?);
+        Ok(Self {
+            config,
+            authority,
+            metrics,
+            store,
+            recordings,
+            logs,
+            storage,
+            own_user,
+            address,
+            shared,
+            has_work,
+            batches_stored,
+        })
     }
 
     fn lock(&self) -> MutexGuard<'_, Shared> {
@@ -106,7 +139,7 @@ impl Service {
     }
 
     /// Waits until every change so far is on disk.
-    async fn stored(&self) -> Result<(), Error> {
+    pub(crate) async fn stored(&self) -> Result<(), Error> {
         let wanted = self.with(|shared| shared.batches_taken + u64::from(shared.has_batch()));
         let mut stored = self.batches_stored.subscribe();
         let waited = tokio::time::timeout(STORE_PATIENCE, stored.wait_for(|&count| count >= wanted)).await.map(drop);
@@ -126,13 +159,15 @@ impl Service {
         loop {
             self.has_work.notified().await;
             let timer = self.metrics.batch_time.start_timer();
-            let (Batch { writes, effects }, tokens, number) = {
+            let (Batch { writes, effects }, changes, number) = {
                 let mut shared = self.lock();
                 shared.batches_taken += 1;
-                (shared.cluster.take_batch(), std::mem::take(&mut shared.tokens.changes), shared.batches_taken)
+                let mut changes = std::mem::take(&mut shared.changes);
+                changes.append(&mut shared.tokens.changes);
+                (shared.cluster.take_batch(), changes, shared.batches_taken)
             };
             drop(timer);
-            while let Err(failure) = writer.commit(&writes, &tokens).await {
+            while let Err(failure) = writer.commit(&writes, &changes).await {
                 if self.lock().store_failure.replace(failure.to_string()).is_none() {
                     error!(%failure, "store_failed");
                 }
@@ -143,10 +178,13 @@ impl Service {
                 writes.sessions.iter().for_each(|record| drop(shared.watchers.remove(&record.id)));
                 effects.into_iter().for_each(|effect| self.carry_out(shared, effect));
             });
-            for event in writes.events.iter().filter(|event| {
-                event.state == State::Pending || event.state == State::Interrupted || event.state.has_ended()
-            }) {
-                info!(session = event.session.0, state = %event.state, reason = event.reason, "session_changed");
+            for event in &writes.events {
+                let (session, reason) = (event.session.0, event.reason.as_deref());
+                if let Some((action, user)) = &event.audit {
+                    info!(session, action, user, reason, "session_audit");
+                } else if matches!(event.state, State::Pending | State::Interrupted) || event.state.has_ended() {
+                    info!(session, state = %event.state, reason, "session_changed");
+                }
             }
             self.batches_stored.send_replace(number);
         }
@@ -247,7 +285,7 @@ fn store_failure(why: &str) -> Error {
 
 impl Shared {
     fn has_batch(&self) -> bool {
-        self.cluster.has_batch() || !self.tokens.changes.is_empty()
+        self.cluster.has_batch() || !self.tokens.changes.is_empty() || !self.changes.is_empty()
     }
 
     pub(crate) fn agent(&mut self, node: &str) -> Option<&mut Agent> {

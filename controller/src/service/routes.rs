@@ -21,13 +21,30 @@ pub(crate) struct Route {
     pub(crate) node: String,
     pub(crate) connection: quinn::Connection,
     pub(crate) attach: Attach,
-    service: Arc<Service>,
+    pub(crate) service: Arc<Service>,
+    /// For a sensitive session.
+    pub(crate) claim: Option<Claim>,
     user: String,
 }
 
 impl Drop for Route {
     fn drop(&mut self) {
         self.service.with(|shared| shared.viewers.get_mut(&self.user).into_iter().for_each(|count| *count -= 1));
+    }
+}
+
+/// One stream's share in the claim of a sensitive session's viewer.
+pub(crate) struct Claim {
+    service: Arc<Service>,
+    pub(crate) sandbox: SandboxKey,
+    pub(crate) viewer: u64,
+    /// When the viewer last spoke; `None` once it has gone for good.
+    pub(crate) heard: Option<Time>,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.service.with(|shared| shared.cluster.unclaim(self.sandbox.id(), self.viewer, self.heard));
     }
 }
 
@@ -51,10 +68,50 @@ fn node_of(record: &SessionRecord, wanted: &str) -> Result<String, Error> {
 }
 
 impl Service {
-    pub(crate) async fn route(self: &Arc<Self>, caller: &Caller, mut open: Open) -> Result<Route, Error> {
-        let record = self.record(SessionId(open.session)).await?;
-        caller.check_owns(&record)?;
-        let node = node_of(&record, &open.node)?;
+    /// Checks that the session is the caller's.
+    pub(crate) async fn own_session(&self, caller: &Caller, id: SessionId) -> Result<SessionRecord, Error> {
+        let record = self.record(id).await?;
+        caller.check_owns(&record).inspect_err(|error| self.audit_refusal(&record, caller, error))?;
+        Ok(record)
+    }
+
+    pub(super) fn audit_refusal(&self, record: &SessionRecord, caller: &Caller, error: &Error) {
+        if record.request.sensitive && error.code() != Code::Unavailable {
+            self.with(|shared| shared.cluster.audit(record, "refused", &caller.user, Some(error.message.clone())));
+        }
+    }
+
+    pub(crate) async fn route(self: &Arc<Self>, caller: &Caller, open: Open) -> Result<Route, Error> {
+        let record = self.own_session(caller, SessionId(open.session)).await?;
+        let (viewer, action) = (open.viewer, if open.resume.is_some() { "resumed" } else { "attached" });
+        let routed = async {
+            let mut route = self.find_route(&record, caller, open).await?;
+            if record.request.sensitive {
+                self.change(|shared| {
+                    shared.cluster.claim(record.id, viewer)?;
+                    shared.cluster.audit(&record, action, &caller.user, Some(format!("on {}", route.node)));
+                    route.claim = Some(Claim {
+                        service: self.clone(),
+                        sandbox: record.sandbox(),
+                        viewer,
+                        heard: Some(Time::now()),
+                    });
+                    Ok(())
+                })
+                .await?;
+            }
+            Ok(route)
+        };
+        routed.await.inspect_err(|error| self.audit_refusal(&record, caller, error))
+    }
+
+    async fn find_route(
+        self: &Arc<Self>,
+        record: &SessionRecord,
+        caller: &Caller,
+        mut open: Open,
+    ) -> Result<Route, Error> {
+        let node = node_of(record, &open.node)?;
         let is_lost = self.with(|shared| shared.cluster.is_lost(&node));
         if open.resume.is_some_and(|resume| resume.run != record.run) {
             return Err(Code::NotFound
@@ -67,7 +124,7 @@ impl Service {
         // first answer was lost, which is why the agent is asked even then.
         let may_return = record.state >= State::Stopping || record.state == State::Interrupted && open.resume.is_some();
         if !record.state.is_up() && !may_return || is_lost {
-            return Err(not_running(&record));
+            return Err(not_running(record));
         }
         let wants_program = record.state.is_up() && open.resume.is_none() && open.terminal == 0 && !open.read_only;
         let program = open.program.take().unwrap_or_default();
@@ -80,7 +137,7 @@ impl Service {
                 .map(|agent| (agent.connection.clone(), agent.instance))
         });
         let (connection, instance) = found.await.ok_or_else(|| match open.resume {
-            None if !record.state.is_up() => not_running(&record),
+            None if !record.state.is_up() => not_running(record),
             _ => Code::Unavailable.because(format!("the node {node} is not connected")),
         })?;
         let room = self.with(|shared| shared.cluster.check_terminals(&caller.user));
@@ -88,10 +145,10 @@ impl Service {
             || self.authority.grants.sign(&node, instance, record.sandbox(), order::Kind::Spawn(program), Time::now());
         let grant = (wants_program && room.is_ok()).then(spawn);
         let refusal =
-            room.err().filter(|_| wants_program).or_else(|| (!record.state.is_up()).then(|| not_running(&record)));
+            room.err().filter(|_| wants_program).or_else(|| (!record.state.is_up()).then(|| not_running(record)));
         self.count_viewer(&caller.user)?;
         let attach = Attach { sandbox: Some(record.sandbox()), open: Some(open), grant, refusal };
-        Ok(Route { node, connection, attach, service: self.clone(), user: caller.user.clone() })
+        Ok(Route { node, connection, attach, service: self.clone(), claim: None, user: caller.user.clone() })
     }
 
     fn count_viewer(&self, user: &str) -> Result<(), Error> {

@@ -72,7 +72,9 @@ impl Terminal {
         let forgotten = had.is_none() && open.resume.is_some();
         had.and_then(|had| had.stream).into_iter().for_each(|earlier| earlier.close(&mut shared.uplink));
         let mut viewer = Viewer::new(seat, &self.ring, shared.now);
-        let repaint = (open.resume.is_none() && viewer.role != Role::Opener).then(|| self.repaint(HISTORY));
+        // An opener that names its terminal has been here before, and has lost its screen: a page that was reloaded.
+        let is_joining = viewer.role != Role::Opener || open.terminal != 0 && !self.ring.is_pipes();
+        let repaint = (open.resume.is_none() && is_joining).then(|| self.repaint(HISTORY));
         let fresh = [repaint.as_ref().map_or(0, |repaint| repaint.offset), 0];
         viewer.sent = open.resume.map_or(fresh, |resume| [resume.stdout, resume.stderr]);
         if let Err(error) = self.check_resumable(&mut viewer, open.window) {

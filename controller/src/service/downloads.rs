@@ -1,0 +1,120 @@
+//! What is answered by a stream: logs, outputs, recordings and live events.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use berth_proto::api::{Download, EventFilter};
+use berth_proto::ids::SessionId;
+use berth_proto::wire::{CHUNK, Code, Error, question};
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{Caller, Service, internal};
+use crate::cluster::SessionRecord;
+use crate::recording;
+
+pub(crate) type Chunks = BoxStream<'static, Result<Bytes, Error>>;
+
+const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
+const FOLLOW_INTERVAL: Duration = Duration::from_millis(250);
+
+fn pieces(bytes: Bytes) -> impl futures_util::Stream<Item = Result<Bytes, Error>> {
+    stream::iter((0..bytes.len()).step_by(CHUNK).map(move |from| Ok(bytes.slice(from..bytes.len().min(from + CHUNK)))))
+}
+
+impl Service {
+    /// No chunk is empty. What refuses the download does so before the first.
+    pub(crate) async fn download(self: &Arc<Self>, caller: &Caller, what: Download) -> Result<Chunks, Error> {
+        let chunks = match what {
+            Download::Log { id, follow } => self.clone().log(caller, id, follow).await?,
+            Download::Output { id, path } => {
+                let record = self.record(id).await?;
+                caller.check_owns(&record)?;
+                if self.store.outputs(id, Some(&path)).await.map_err(internal)?.is_empty() {
+                    return Err(Code::NotFound.because(format!("session {id} has no output {path:.200?}")));
+                }
+                self.storage.read_output(record.sandbox(), &path).await.map_err(internal)?.map_err(internal).boxed()
+            }
+            Download::Recording { id } => self.recording(caller, id).await?,
+            Download::Events(filter) => return self.clone().follow_events(caller.clone(), filter).await,
+        };
+        Ok(chunks.map_ok(pieces).try_flatten().boxed())
+    }
+
+    async fn log(self: Arc<Self>, caller: &Caller, id: SessionId, follow: bool) -> Result<Chunks, Error> {
+        let record = self.record(id).await?;
+        caller.check_owns(&record)?;
+        if !record.is_logged() {
+            let why = if record.request.sensitive {
+                "it is sensitive, and has a recording instead"
+            } else {
+                "its log is turned off"
+            };
+            return Err(Code::Conflict.because(format!("session {id} has no log: {why}")));
+        }
+        let rounds = stream::try_unfold((self, None, false), move |(service, from, is_done)| async move {
+            if is_done {
+                return Ok(None);
+            }
+            if from.is_some() {
+                sleep(FOLLOW_INTERVAL).await;
+            }
+            let record = service.record(id).await?;
+            service.flush_log(&record).await;
+            let (bytes, next) = service.logs.read(record.id, from.unwrap_or(0)).await.map_err(internal)?;
+            Ok(Some((bytes.into(), (service, Some(next), !follow || record.state.has_ended()))))
+        });
+        Ok(rounds.boxed())
+    }
+
+    /// Nodes send logs at their leisure; this has them send what they have now.
+    async fn flush_log(&self, record: &SessionRecord) {
+        let ask = |node: &String| self.ask(node, question::Kind::FlushLog(record.sandbox()));
+        let deadline = Instant::now() + FLUSH_PATIENCE;
+        for answer in record.nodes().iter().filter_map(ask).collect::<Vec<_>>() {
+            let _ = timeout_at(deadline, answer).await;
+        }
+    }
+
+    async fn recording(&self, caller: &Caller, id: SessionId) -> Result<Chunks, Error> {
+        let record = self.record(id).await?;
+        let verified = async {
+            caller.check_outside().and_then(|()| caller.check_oversees(&record))?;
+            if !record.request.sensitive {
+                return Err(Code::Conflict
+                    .because(format!("session {id} has no recording: only sensitive sessions are recorded")));
+            }
+            recording::export(self, &record).await
+        };
+        let chunks = verified.await.inspect_err(|error| self.audit_refusal(&record, caller, error))?;
+        self.change(|shared| {
+            shared.cluster.audit(&record, "exported", &caller.user, None);
+            Ok(chunks)
+        })
+        .await
+    }
+
+    /// Each chunk is one event. One session's events come from its first; else only new ones do.
+    async fn follow_events(self: Arc<Self>, caller: Caller, mut filter: EventFilter) -> Result<Chunks, Error> {
+        let start = if filter.session.is_some() { 0 } else { self.with(|shared| shared.cluster.last_event()) };
+        filter.after = filter.after.or(Some(start));
+        self.events(&caller, &filter).await?;
+        let pages = stream::try_unfold((self, caller, filter), async |(service, caller, mut filter)| {
+            let is_new = |shared: &mut super::Shared| {
+                Some(shared.cluster.last_event()).filter(|&last| Some(last) > filter.after)
+            };
+            let last = service.wait_for(Duration::from_secs(3600), is_new).await;
+            let page = service.events(&caller, &filter).await?;
+            let seen = page.items.last().and_then(|event| event.id.parse().ok());
+            filter.after = page.next.or(filter.after.max(last).max(seen));
+            let lines = page
+                .items
+                .into_iter()
+                .map(|event| Ok(Bytes::from(serde_json::to_string(&event).map_err(internal)? + "\n")));
+            Ok::<_, Error>(Some((stream::iter(lines), (service, caller, filter))))
+        });
+        Ok(pages.try_flatten().boxed())
+    }
+}
