@@ -74,6 +74,8 @@ impl Inventory {
             enforces: self.enforces.iter().map(ToString::to_string).collect(),
             instance,
             node: self.name.clone(),
+            first_port: config.node.ports.first.into(),
+            ports: u32::from(config.node.ports.last - config.node.ports.first) + 1,
         }
     }
 }

@@ -18,6 +18,8 @@ use serde::{Deserialize, Serialize};
 use crate::sys::fd::Fd;
 
 const MOST_FDS: usize = 4;
+/// Stands for a sandbox whose socket is that of the keeper's porters, who name the real one themselves.
+pub(crate) const PORTERS: SandboxKey = SandboxKey { session: 0, run: 0 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct TerminalKey {

@@ -1,12 +1,15 @@
 //! What a node knows of its sandboxes, and decides about them. It does no I/O and is handed the time: events come in
 //! as calls, and `poll` gives the effects.
 
+mod jobs;
+mod reconcile;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use berth_proto::units::{Span, Time};
 use berth_proto::wire::ending::Cause;
 use berth_proto::wire::status::Phase;
-use berth_proto::wire::{self, Ending, ReportedSession, SandboxKey, Status, from_agent, to_agent};
+use berth_proto::wire::{self, Ending, JobStatus, SandboxKey, Status, from_agent, to_agent};
 use serde::{Deserialize, Serialize};
 
 /// A sandbox that takes longer to build has met a hung mount or name service.
@@ -19,10 +22,12 @@ const WARNINGS: [Span; 2] = [Span::minutes(10), Span::minutes(1)];
 pub enum Effect {
     /// Answered by `built`.
     Build(SandboxKey, Box<wire::Sandbox>),
+    /// SIGUSR1 to the programs that handle it. Answered by `emptied`, once they have ended.
+    Checkpoint(SandboxKey),
     /// SIGTERM to every process. Answered by `emptied`.
     Terminate(SandboxKey),
     Kill(SandboxKey),
-    /// Answered by `dismantled`.
+    /// Answered by `dismantled`, or by `saving` and then that.
     Dismantle(SandboxKey),
     /// Tell the viewers the exit codes that were held back, with the reason if the sandbox has stopped.
     Release(SandboxKey, Option<Ending>),
@@ -35,6 +40,7 @@ pub enum Effect {
 enum Step {
     Building,
     Ready,
+    Checkpointing,
     Terminating,
     Killing,
     Stuck,
@@ -60,15 +66,9 @@ struct Entry {
     was_hung_up: bool,
     lingering: bool,
     ending: Option<Ending>,
-    #[serde(default)]
     ended_at_ms: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Reconciling {
-    round: u64,
-    kept: Vec<String>,
-    doomed: Vec<SandboxKey>,
+    jobs: Vec<JobStatus>,
+    mishap: String,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -79,7 +79,7 @@ pub struct Registry {
     timers: BTreeSet<(Time, SandboxKey)>,
     /// Those for which `emptied` is awaited.
     watched: BTreeSet<SandboxKey>,
-    reconciling: Option<Reconciling>,
+    reconciling: Option<reconcile::Reconciling>,
     #[serde(skip)]
     changed: BTreeSet<SandboxKey>,
     #[serde(skip)]
@@ -95,7 +95,7 @@ impl Entry {
         let phase = match self.step {
             Step::Building => Phase::Building,
             Step::Ready => Phase::Ready,
-            Step::Terminating | Step::Killing | Step::Dismantling => Phase::Stopping,
+            Step::Checkpointing | Step::Terminating | Step::Killing | Step::Dismantling => Phase::Stopping,
             Step::Stuck => Phase::Stuck,
             Step::Ended => Phase::Ended,
         };
@@ -108,13 +108,20 @@ impl Entry {
             lingering,
             ending: self.ending.clone(),
             usage: None,
-            mishap: String::new(),
+            mishap: self.mishap.clone(),
+            jobs: self.jobs.clone(),
+            tasks: 0,
             ended_at_ms: self.ended_at_ms,
         }
     }
 
     fn is_stopping(&self) -> bool {
-        matches!(self.step, Step::Terminating | Step::Killing | Step::Stuck)
+        matches!(self.step, Step::Checkpointing | Step::Terminating | Step::Killing | Step::Stuck)
+    }
+
+    fn terminate(&mut self, key: SandboxKey, kill_at: Time, effects: &mut VecDeque<Effect>) {
+        (self.step, self.due, self.lingering) = (Step::Terminating, Some(kill_at), false);
+        effects.push_back(Effect::Terminate(key));
     }
 
     fn next_warning(&self, now: Time) -> Option<Time> {
@@ -195,7 +202,7 @@ impl Registry {
             deadline: (spec.deadline_ms != 0).then_some(Time(spec.deadline_ms)),
             grace: Span(spec.grace_ms),
             detached: spec.detached,
-            alone: spec.nodes.len() == 1,
+            alone: spec.nodes.len() == 1 && !spec.supervised,
             step: Step::Building,
             due: None,
             serial: 0,
@@ -204,6 +211,8 @@ impl Registry {
             lingering: false,
             ending: None,
             ended_at_ms: 0,
+            jobs: Vec::new(),
+            mishap: String::new(),
         };
         self.entries.insert(key, entry);
         self.update(key, |entry, _| entry.due = Some(now + BUILD_TIMEOUT));
@@ -276,12 +285,23 @@ impl Registry {
     pub fn emptied(&mut self, key: SandboxKey, now: Time) {
         self.update(key, |entry, effects| {
             entry.lingering = false;
-            if entry.is_stopping() {
+            if entry.step == Step::Checkpointing {
+                entry.terminate(key, now + entry.grace, effects);
+            } else if entry.is_stopping() {
                 (entry.step, entry.due) = (Step::Dismantling, Some(now + BUILD_TIMEOUT));
                 effects.push_back(Effect::Dismantle(key));
             }
         });
         self.stop_if_unused(key, now);
+    }
+
+    /// Its files are on their way to the controller, which takes as long as it takes.
+    pub fn saving(&mut self, key: SandboxKey) {
+        self.update(key, |entry, _| (entry.step, entry.due) = (Step::Dismantling, None));
+    }
+
+    pub fn saved(&mut self, key: SandboxKey, mishap: String, now: Time) {
+        self.update(key, |entry, _| (entry.mishap, entry.due) = (mishap, Some(now + BUILD_TIMEOUT)));
     }
 
     /// If something is left, the sandbox counts as stuck, and is tried again.
@@ -296,16 +316,28 @@ impl Registry {
     /// The first reason stands; a shorter grace does shorten the wait.
     pub fn stop(&mut self, key: SandboxKey, why: Ending, grace: Option<Span>, now: Time) {
         self.update(key, |entry, effects| {
-            let kill_at = Some(now + grace.unwrap_or(entry.grace));
+            let kill_at = now + grace.unwrap_or(entry.grace);
             match entry.step {
-                Step::Building | Step::Ready => {
-                    (entry.step, entry.due, entry.ending) = (Step::Terminating, kill_at, Some(why));
-                    entry.lingering = false;
-                    effects.push_back(Effect::Terminate(key));
+                Step::Building | Step::Ready | Step::Checkpointing => {
+                    entry.ending = Some(why);
+                    entry.terminate(key, kill_at, effects);
                 }
-                Step::Terminating => entry.due = entry.due.min(kill_at),
+                Step::Terminating => entry.due = entry.due.min(Some(kill_at)),
                 _ => {}
             }
+        });
+    }
+
+    fn obey_stop(&mut self, stop: wire::Stop, now: Time) {
+        let key = stop.sandbox.unwrap_or_default();
+        let why = ending(if stop.pause { Cause::Paused } else { Cause::Stopped }, stop.reason, now);
+        if stop.checkpoint_ms == 0 || !self.is_ready(key) {
+            return self.stop(key, why, None, now);
+        }
+        self.update(key, |entry, effects| {
+            let by = entry.deadline.unwrap_or(Time(u64::MAX)).min(now + Span(stop.checkpoint_ms));
+            (entry.step, entry.due, entry.ending) = (Step::Checkpointing, Some(by), Some(why));
+            effects.push_back(Effect::Checkpoint(key));
         });
     }
 
@@ -337,6 +369,7 @@ impl Registry {
                         entry.due = Some(now + KILL_TIMEOUT);
                         effects.push_back(Effect::Kill(key));
                     }
+                    (Step::Checkpointing, _) => entry.terminate(key, now + entry.grace, effects),
                     (Step::Ended, _) => {}
                 }
                 None
@@ -351,10 +384,7 @@ impl Registry {
     /// Handles the controller's messages that need no signature.
     pub fn handle(&mut self, message: to_agent::Kind, now: Time) {
         match message {
-            to_agent::Kind::Stop(stop) => {
-                let (key, why) = (stop.sandbox.unwrap_or_default(), ending(Cause::Stopped, stop.reason, now));
-                self.stop(key, why, None, now);
-            }
+            to_agent::Kind::Stop(stop) => self.obey_stop(stop, now),
             to_agent::Kind::Settle(settle) => self.settle(settle.sandbox.unwrap_or_default(), settle.serial),
             to_agent::Kind::Query(query) => self.report(&query, now),
             to_agent::Kind::Reconcile(order) => self.reconcile(order, now),
@@ -363,7 +393,8 @@ impl Registry {
     }
 
     fn settle(&mut self, key: SandboxKey, serial: u64) {
-        let Some(entry) = self.entries.get(&key).filter(|entry| entry.serial == serial) else { return };
+        let Some(entry) = self.entries.get_mut(&key).filter(|entry| entry.serial == serial) else { return };
+        entry.jobs.retain(|job| job.exit_code.is_none());
         match entry.step {
             Step::Ready => self.effects.push_back(Effect::Release(key, None)),
             Step::Stuck => self.effects.push_back(Effect::Release(key, entry.ending.clone())),
@@ -373,54 +404,6 @@ impl Registry {
             }
             _ => {}
         }
-    }
-
-    fn report(&mut self, query: &wire::SessionQuery, now: Time) {
-        self.reconciling = None;
-        let asked: BTreeSet<_> = query.session_ids.iter().filter_map(|id| SandboxKey::parse(id)).collect();
-        let entries = self.entries.iter().filter(|(key, _)| query.report_all || asked.contains(key));
-        let sessions = entries.map(|(key, entry)| ReportedSession {
-            command_id: key.to_string(),
-            session_name: entry.name.clone(),
-            session_type: wire::reported_session::SessionType::Background.into(),
-            started_at_ms: entry.started_at.0,
-            status: Some(entry.status(*key)),
-            ..ReportedSession::default()
-        });
-        let (agent_id, sessions) = (self.node.clone(), sessions.collect());
-        let report = wire::SessionReport { agent_id, timestamp_ms: now.0, sessions, round: query.round };
-        self.effects.push_back(Effect::Send(from_agent::Kind::Report(report)));
-    }
-
-    fn reconcile(&mut self, order: wire::SessionReconcile, now: Time) {
-        let parse = |ids: &[String]| ids.iter().filter_map(|id| SandboxKey::parse(id)).collect::<BTreeSet<_>>();
-        let (keep, kill) = (parse(&order.keep_session_ids), parse(&order.kill_session_ids));
-        let is_doomed = |key: &SandboxKey| !keep.contains(key) && (order.kill_unrecognized || kill.contains(key));
-        let live = self.entries.iter().filter(|(key, entry)| entry.step != Step::Ended || kill.contains(key));
-        let (doomed, kept): (Vec<_>, Vec<_>) = live.map(|(key, _)| *key).partition(is_doomed);
-        for &key in &doomed {
-            let why = ending(Cause::Stopped, "the controller no longer knows this session", now);
-            self.stop(key, why, Some(Span::seconds(order.grace_period_seconds.into())), now);
-        }
-        let kept = kept.iter().map(ToString::to_string).collect();
-        self.reconciling = Some(Reconciling { round: order.round, kept, doomed });
-        self.acknowledge_if_done(now);
-    }
-
-    fn acknowledge_if_done(&mut self, now: Time) {
-        let step = |key: &SandboxKey| self.entries.get(key).map_or(Step::Ended, |entry| entry.step);
-        let is_done =
-            |round: &mut Reconciling| round.doomed.iter().all(|key| matches!(step(key), Step::Ended | Step::Stuck));
-        let Some(Reconciling { round, kept, doomed }) = self.reconciling.take_if(is_done) else { return };
-        let ids = |wanted| doomed.iter().filter(|key| step(key) == wanted).map(ToString::to_string).collect();
-        self.effects.push_back(Effect::Send(from_agent::Kind::Ack(wire::SessionReconcileAck {
-            agent_id: self.node.clone(),
-            killed_session_ids: ids(Step::Ended),
-            kept_session_ids: kept,
-            failed_to_kill: ids(Step::Stuck),
-            timestamp_ms: now.0,
-            round,
-        })));
     }
 }
 

@@ -30,6 +30,10 @@ const MODES: usize = 9;
 /// For each seat: the viewer's id (0 for none), its role, its input offset, and what it has shown of each channel.
 const FIRST_SEAT: usize = 32;
 const SEAT_WORDS: usize = 5;
+/// For each channel, the offset up to which output has gone to the log.
+const LOGGED: usize = FIRST_SEAT + SEATS * SEAT_WORDS;
+/// How much of the latest output the log keeps.
+const LOG_LIMIT: usize = LOGGED + 2;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Flag {
@@ -38,6 +42,12 @@ pub(crate) enum Flag {
     InputClosed = 4,
     /// A mux died in a read or write whose length could not be learned.
     Doubt = 8,
+    /// It never has a viewer, and is read until the last process has closed its pipes.
+    Job = 16,
+    /// The controller wants its last screen.
+    Screen = 32,
+    /// The controller wants to hear when it is used.
+    Activity = 64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,14 +67,14 @@ pub(crate) struct Ring {
 }
 
 impl Ring {
-    pub(crate) fn create(capacity: u64, pipes: bool, opener: u64) -> io::Result<OwnedFd> {
+    pub(crate) fn create(capacity: u64, pipes: bool, opener: u64) -> io::Result<(OwnedFd, Self)> {
         let memfd = rustix::fs::memfd_create("berth-ring", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
         rustix::fs::ftruncate(&memfd, HEADER as u64 + capacity * (1 + u64::from(pipes)))?;
         rustix::fs::fcntl_add_seals(&memfd, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
         let ring = Self::open(&memfd)?;
         ring.set(Flag::Pipes, pipes);
         ring.take_seat(opener, Role::Opener);
-        Ok(memfd)
+        Ok((memfd, ring))
     }
 
     pub(crate) fn open(memfd: impl AsFd) -> io::Result<Self> {
@@ -162,6 +172,26 @@ impl Ring {
         modes.restore(&mut history);
         history.extend_from_slice(rest);
         history
+    }
+
+    pub(crate) fn set_log_limit(&self, limit: u64) {
+        self.store(LOG_LIMIT, limit);
+    }
+
+    pub(crate) fn log_limit(&self) -> u64 {
+        self.word(LOG_LIMIT)
+    }
+
+    /// The output since the last call, as far as the log would keep it.
+    pub(crate) fn take_unlogged(&self) -> Vec<u8> {
+        let mut unlogged = Vec::new();
+        for &channel in self.channels() {
+            let (head, logged) = (self.head(channel), LOGGED + channel as usize);
+            let from = self.word(logged).max(self.tail(channel)).max(head.saturating_sub(self.log_limit()));
+            self.slices(channel, from, head).into_iter().for_each(|slice| unlogged.extend_from_slice(slice));
+            self.store(logged, head);
+        }
+        unlogged
     }
 
     /// Runs a read or write that advances a word, in such a way that `recover` can finish it.
@@ -288,7 +318,7 @@ mod tests {
     use super::*;
 
     fn ring_with(capacity: u64, output: &[u8]) -> Ring {
-        let mut ring = Ring::open(Ring::create(capacity, false, 1).unwrap()).unwrap();
+        let mut ring = Ring::create(capacity, false, 1).unwrap().1;
         let (reader, writer) = rustix::pipe::pipe().unwrap();
         rustix::io::write(writer, output).unwrap();
         while let head = ring.head(Channel::Stdout)

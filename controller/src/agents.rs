@@ -111,6 +111,9 @@ async fn accept_inside(service: &Arc<Service>, link: &Link, connection: &Connect
                 Ok(Some(agent_stream::Kind::Inside(key))) => {
                     clients::serve_stream(service, Origin::Inside(link.node, key), send, reader).await;
                 }
+                Ok(Some(agent_stream::Kind::Porter(key))) => {
+                    Box::pin(service.serve_porter(&link.node, key, send, reader)).await
+                }
                 Ok(Some(agent_stream::Kind::Log(_))) => {
                     while let Ok(chunk) = reader.next(wire::MESSAGE_LIMIT).await {
                         service.take_log(&link, chunk).await;

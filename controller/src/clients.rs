@@ -131,19 +131,13 @@ async fn respond(
             service.caller_with_token(&token).map_err(|error| service.count_failure(*address, error))?
         }
     };
-    let route = match (request(&mut reader, wire::REQUEST_LIMIT).await?, origin) {
-        (request::Kind::Open(open), _) => Box::pin(service.route(&caller, open)).await?,
-        (request::Kind::Call(json), _) => return call(service, &caller, &json).await.map(Some),
-        (request::Kind::Download(json), _) => {
+    let route = match request(&mut reader, wire::REQUEST_LIMIT).await? {
+        request::Kind::Open(open) => Box::pin(service.route(&caller, open)).await?,
+        request::Kind::Call(json) => return call(service, &caller, &json).await.map(Some),
+        request::Kind::Download(json) => {
             return Box::pin(download(service, &caller, &json, send, reader)).await.map(|()| Some(Vec::new()));
         }
-        (request::Kind::Outputs(_), Origin::Inside(node, key)) => {
-            return Box::pin(service.take_outputs(&node, key, reader)).await.map(|()| Some(Vec::new()));
-        }
-        (request::Kind::Outputs(_), Origin::Remote(_)) => {
-            return Err(Code::Forbidden.because("outputs come only from inside their session"));
-        }
-        (request::Kind::Join(_), _) => return Err(out_of_place()),
+        request::Kind::Join(_) => return Err(out_of_place()),
     };
     relay::run(route, send, reader).await.map(|()| None)
 }

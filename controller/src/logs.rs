@@ -10,9 +10,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use berth_proto::files;
-use berth_proto::ids::SessionId;
 use berth_proto::units::ByteSize;
 use tokio::sync::Mutex;
+
+use crate::cluster::Filing;
 
 const MAGIC: &[u8; 8] = b"berthlg1";
 const HEADER: u64 = 16;
@@ -69,18 +70,18 @@ impl Logs {
 
     async fn with<T: Send + 'static>(
         &self,
-        id: SessionId,
+        id: Filing,
         job: impl FnOnce(&Path, u64) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let (directory, limit) = (self.directory.clone().lock_owned().await, self.limit);
         tokio::task::spawn_blocking(move || job(&directory.join(id.to_string()), limit)).await?
     }
 
-    pub(crate) async fn append(&self, id: SessionId, bytes: Vec<u8>) -> io::Result<()> {
+    pub(crate) async fn append(&self, id: Filing, bytes: Vec<u8>) -> io::Result<()> {
         self.with(id, move |path, limit| append(path, &bytes, limit)).await
     }
 
-    pub(crate) async fn read(&self, id: SessionId, from: u64) -> io::Result<(Vec<u8>, u64)> {
+    pub(crate) async fn read(&self, id: Filing, from: u64) -> io::Result<(Vec<u8>, u64)> {
         self.with(id, move |path, limit| read(path, from, limit)).await
     }
 }

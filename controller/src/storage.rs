@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use berth_proto::api::Output;
-use berth_proto::wire::SandboxKey;
 use berth_proto::{files, ids, tls};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
@@ -12,6 +11,8 @@ use object_store::buffered::BufWriter;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, aws, local, prefix};
 use tokio::io::AsyncWriteExt;
+
+use crate::cluster::Filing;
 
 /// S3 takes 10,000 parts, so this allows files of 156 GiB.
 const PART: usize = 16 << 20;
@@ -39,7 +40,7 @@ fn open_folder(folder: &std::path::Path) -> Result<Arc<dyn ObjectStore>> {
 }
 
 /// Under the file's own name where every store can hold that, and else under the name's hash.
-fn object(key: SandboxKey, path: &str) -> Path {
+fn object(key: Filing, path: &str) -> Path {
     let is_plain = !path.contains('#') && path.len() <= 700 && path.split('/').all(|part| part.len() <= 200);
     let named = Path::parse(format!("sessions/{key}/outputs/{path}")).ok().filter(|_| is_plain);
     named.unwrap_or_else(|| format!("sessions/{key}/renamed/{}", ids::hex(&ids::sha256(path.as_bytes()))).into())
@@ -57,14 +58,14 @@ impl Storage {
         store.map(Self).with_context(|| format!("cannot use storage.url, {url}"))
     }
 
-    pub(crate) fn write_output(&self, key: SandboxKey, path: String) -> Upload {
+    pub(crate) fn write_output(&self, key: Filing, path: String) -> Upload {
         let writer = BufWriter::with_capacity(self.0.clone(), object(key, &path), PART).with_max_concurrency(2);
         Upload { writer, path, size: 0, digest: ring::digest::Context::new(&ring::digest::SHA256) }
     }
 
     pub(crate) async fn read_output(
         &self,
-        key: SandboxKey,
+        key: Filing,
         path: &str,
     ) -> Result<BoxStream<'static, object_store::Result<Bytes>>> {
         Ok(self.0.get(&object(key, path)).await?.into_stream())
@@ -72,10 +73,10 @@ impl Storage {
 }
 
 impl Upload {
-    pub(crate) async fn write(&mut self, data: Vec<u8>) -> Result<()> {
+    pub(crate) async fn write(&mut self, data: Bytes) -> Result<()> {
         self.size += data.len() as u64;
         self.digest.update(&data);
-        Ok(self.writer.put(data.into()).await?)
+        Ok(self.writer.put(data).await?)
     }
 
     pub(crate) async fn finish(mut self) -> Result<Output> {

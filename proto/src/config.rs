@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::document::{self, Document, list, optional_scalar, scalar_map};
-use crate::units::{ByteSize, Span, Walltime};
+use crate::units::{ByteSize, Ports, Span, Walltime};
 use crate::{hostlist, ids, words};
 
 pub const DEFAULT_VCLUSTER: &str = "interactive";
@@ -69,6 +69,8 @@ table!(Node {
     gpus: Option<Vec<PathBuf>> = None,
     scratch: PathBuf = "/var/tmp".into(),
     ring: ByteSize = ByteSize(4 << 20),
+/// For templates' named ports.
+ports: Ports = Ports { first: 18_000, last: 18_999 },
 });
 
 table!(Timeouts {
@@ -113,6 +115,8 @@ table!(Policy {
     #[serde(deserialize_with = "list")]
     mount_points: Vec<PathBuf> = vec!["/user-environment".into(), "/user-tools".into()],
     max_pids: u32 = 16_384,
+/// The first of 500 uids without a name, as which warm setup and grading run.
+service_uid: u32 = 60_600,
 });
 
 table!(Limits {

@@ -263,6 +263,31 @@ impl fmt::Display for ByteSize {
     }
 }
 
+/// A range of ports, with both ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ports {
+    pub first: u16,
+    pub last: u16,
+}
+
+impl FromStr for Ports {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        match (first.trim().parse(), last.trim().parse()) {
+            (Ok(first @ 1024..), Ok(last)) if first <= last => Ok(Self { first, last }),
+            _ => Err(format!("{text:.40?} is no range of ports from 1024 up: write it as 18000-18999")),
+        }
+    }
+}
+
+impl fmt::Display for Ports {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.first, self.last)
+    }
+}
+
 macro_rules! as_text {
     ($($unit:ident),*) => {$(
         impl Serialize for $unit {
@@ -278,7 +303,7 @@ macro_rules! as_text {
         }
     )*};
 }
-as_text!(Time, Span, Walltime, ByteSize);
+as_text!(Time, Span, Walltime, ByteSize, Ports);
 crate::text_schema!(Time, |schema| schema
     .format(Some(openapi::SchemaFormat::KnownFormat(openapi::KnownFormat::DateTime))));
 crate::text_schema!(Span, |schema| schema.examples(["90s", "7d"]));

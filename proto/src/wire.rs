@@ -142,7 +142,7 @@ envelope!(
     ClientFrame: client_frame::Kind,
     ServerFrame: server_frame::Kind,
     AgentStream: agent_stream::Kind,
-    OutputFrame: output_frame::Kind,
+    Parcel: parcel::Kind,
     ToAgent: to_agent::Kind,
     FromAgent: from_agent::Kind
 );

@@ -9,7 +9,7 @@ mod viewer;
 
 pub use modes::Modes;
 #[cfg(feature = "emulator")]
-pub use viewer::{Screen, Size};
+pub use viewer::{Screen, Size, text};
 
 /// `write!` to a `Vec<u8>`, which cannot fail.
 macro_rules! put {

@@ -128,6 +128,7 @@ impl Node {
                     assert!(sandbox.is_removed && sandbox.held == 0, "{key} was forgotten too early");
                     assert!(store.wanting(&self.name, key).is_none(), "{key} was forgotten before its end was stored");
                 }
+                Effect::Checkpoint(key) => self.registry.emptied(key, now),
                 Effect::Notice(..) => {}
                 Effect::Send(message) => self.wire.iter_mut().for_each(|wire| wire.up.push_back(message.clone())),
             }

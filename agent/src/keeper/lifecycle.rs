@@ -9,11 +9,12 @@ use rustix::process::Signal;
 use tracing::{info, warn};
 
 use super::Keeper;
-use super::state::{self, Role, Sandbox, terminals_of};
+use super::state::{self, Role, Sandbox, Wishes, terminals_of};
 use crate::link::ToMux;
 use crate::registry::{Effect, KILL_TIMEOUT};
 use crate::sandbox::build::Build;
 use crate::sandbox::dismantle;
+use crate::sandbox::porter::SALVAGE;
 
 impl Keeper {
     pub(super) fn carry_out_effects(&mut self) {
@@ -22,6 +23,7 @@ impl Keeper {
             let Some(effect) = self.state.registry.poll() else { return };
             match effect {
                 Effect::Build(key, spec) => self.build(key, &spec),
+                Effect::Checkpoint(key) => self.checkpoint(key),
                 Effect::Terminate(key) => self.terminate(key),
                 Effect::Kill(key) => self.kill(key),
                 Effect::Dismantle(key) => self.dismantle(key),
@@ -34,14 +36,15 @@ impl Keeper {
     }
 
     pub(super) fn tell_controller(&mut self, mut message: from_agent::Kind) {
-        let add_usage = |status: &mut wire::Status| {
-            status.usage =
-                self.state.sandboxes.get(&status.sandbox.unwrap_or_default()).and_then(|sandbox| sandbox.last_usage);
+        let complete = |status: &mut wire::Status| {
+            let key = status.sandbox.unwrap_or_default();
+            status.usage = self.state.sandboxes.get(&key).and_then(|sandbox| sandbox.last_usage);
+            status.tasks = self.state.sandboxes.get(&key).map_or(0, |sandbox| sandbox.tasks);
         };
         match &mut message {
-            from_agent::Kind::Status(status) => add_usage(status),
+            from_agent::Kind::Status(status) => complete(status),
             from_agent::Kind::Report(report) => report.sessions.iter_mut().for_each(|session| {
-                session.status.iter_mut().for_each(add_usage);
+                session.status.iter_mut().for_each(complete);
                 self.describe(session);
             }),
             _ => {}
@@ -65,6 +68,8 @@ impl Keeper {
 
     fn build(&mut self, key: SandboxKey, spec: &wire::Sandbox) {
         let mut sandbox = Sandbox::new(self.state.footprint(key, !spec.cpus.is_empty(), &self.config), spec.memory);
+        sandbox.wishes =
+            Wishes { log_limit: spec.log_limit, screens: spec.keeps_screens, activity: spec.reports_activity };
         let started =
             self.check_room().map_err(Into::into).and_then(|()| state::record(&self.state_dir, &sandbox.footprint));
         match started.and_then(|()| Ok(Build::start(spec, &sandbox.footprint, &self.config, &self.inventory)?)) {
@@ -101,9 +106,20 @@ impl Keeper {
         self.mux.send_with(&message, [&entrance.socket].into_iter().chain(&entrance.tun).cloned().collect());
     }
 
+    fn checkpoint(&mut self, key: SandboxKey) {
+        if let Some(sandbox) = self.state.sandboxes.get_mut(&key) {
+            sandbox.checkpointing = Some(sandbox.footprint.checkpoint());
+        }
+        self.mux
+            .send(&ToMux::Notice(key, "Preempted: the programs that handle SIGUSR1 now get it, to checkpoint.".into()));
+        self.look_soon();
+    }
+
     fn terminate(&mut self, key: SandboxKey) {
         if let Some(sandbox) = self.state.sandboxes.get_mut(&key) {
             sandbox.build.iter().for_each(|build| build.child.signal(Signal::KILL));
+            sandbox.porters.values().for_each(|porter| porter.child.signal_group(Signal::KILL));
+            sandbox.checkpointing = None;
             sandbox.wrappers = sandbox.footprint.terminate();
         }
         self.look_soon();
@@ -133,13 +149,17 @@ impl Keeper {
         }
     }
 
-    /// Whether nothing runs in the sandbox.
+    /// Whether nothing runs in the sandbox or, during a checkpoint, nothing that is making one.
     fn look_into(&mut self, key: SandboxKey, is_stopping: bool) -> bool {
         let Some(sandbox) = self.state.sandboxes.get_mut(&key) else { return true };
+        if let Some(awaited) = &mut sandbox.checkpointing {
+            let members = sandbox.footprint.members();
+            awaited.retain(|member| members.contains(member));
+            return awaited.is_empty();
+        }
         let mut terminals = self.state.terminals.range(terminals_of(key));
-        let has_children = sandbox.build.is_some()
-            || sandbox.dismantler.is_some()
-            || terminals.any(|(_, terminal)| terminal.child.is_some());
+        let has_children =
+            sandbox.children().next().is_some() || terminals.any(|(_, terminal)| terminal.child.is_some());
         let is_empty = !has_children && sandbox.retry_at <= Time::now() && sandbox.footprint.is_empty();
         if is_empty {
             return true;
@@ -152,14 +172,14 @@ impl Keeper {
         false
     }
 
-    fn dismantle(&mut self, key: SandboxKey) {
+    pub(super) fn dismantle(&mut self, key: SandboxKey) {
         let Some(sandbox) = self.state.sandboxes.get_mut(&key) else {
             return self.state.registry.dismantled(key, true, Time::now());
         };
         self.mux.send(&ToMux::SandboxGone(key));
         sandbox.last_usage =
             sandbox.footprint.cgroup.usage().map(|usage| wire::Usage { memory: 0, ..usage }).or(sandbox.last_usage);
-        let Ok(child) = dismantle::start(&sandbox.footprint, sandbox.entrance.take().as_ref()) else {
+        let Ok(child) = dismantle::start(&sandbox.footprint, sandbox.entrance.take().as_ref(), sandbox.is_saved) else {
             return self.dismantling_ended(key, 1);
         };
         self.state.roles.insert(child.id, Role::Dismantler(key));
@@ -170,6 +190,12 @@ impl Keeper {
     pub(super) fn dismantling_ended(&mut self, key: SandboxKey, code: i32) {
         let Some(sandbox) = self.state.sandboxes.get_mut(&key) else { return };
         sandbox.dismantler = None;
+        if code == i32::from(dismantle::UNSAVED) {
+            return match self.start_porter(key, SALVAGE) {
+                Ok(()) => self.state.registry.saving(key),
+                Err(_) => self.dismantling_ended(key, 1),
+            };
+        }
         if code == 0 {
             info!(sandbox = %key, "sandbox_removed");
         } else {

@@ -1,6 +1,7 @@
 //! The keeper: the process that has the privileges and no network. This file is its loop, whose events are signals,
 //! children, timers and the mux's requests.
 
+mod jobs;
 mod lifecycle;
 mod requests;
 mod state;
@@ -169,6 +170,7 @@ impl Keeper {
             match self.state.roles.remove(&id) {
                 Some(Role::Builder(key)) => self.build_ended(key, code),
                 Some(Role::Dismantler(key)) => self.dismantling_ended(key, code),
+                Some(Role::Porter(key, job)) => self.porter_ended(key, job, code),
                 Some(Role::Program(terminal)) => self.program_ended(terminal, code),
                 None => self.trial_ended(id, code),
             }

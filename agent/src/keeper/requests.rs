@@ -9,7 +9,7 @@ use berth_proto::wire::{
 use tracing::{error, info, warn};
 
 use super::Keeper;
-use super::state::terminals_of;
+use super::state::{Purpose, terminals_of};
 use crate::link::{ToKeeper, ToMux};
 use crate::registry::ending;
 
@@ -45,6 +45,7 @@ impl Keeper {
             }
             to_agent::Kind::Grant(grant) => self.obey_grant(&grant),
             to_agent::Kind::Question(question) => self.answer(question),
+            to_agent::Kind::Interrupt(interrupt) => self.interrupt(interrupt),
             other => self.state.registry.handle(other, Time::now()),
         }
     }
@@ -63,6 +64,7 @@ impl Keeper {
                 self.state.registry.set_deadline(key, deadline_ms, now);
                 self.mux.send(&ToMux::Deadline { key, deadline_ms });
             }
+            Ok((key, order::Kind::Job(job))) => self.start_job(key, job),
             Ok((_, order::Kind::Spawn(_))) => warn!("grant_misplaced"),
             Err(refusal) => {
                 warn!(why = refusal.why, "grant_refused");
@@ -73,7 +75,7 @@ impl Keeper {
 
     fn spawn_granted(&mut self, grant: &Grant, viewer: u64, size: Size) -> Result<(), Error> {
         match self.grants.redeem(grant, Time::now()) {
-            Ok((sandbox, order::Kind::Spawn(program))) => self.spawn(sandbox, &program, viewer, size),
+            Ok((sandbox, order::Kind::Spawn(program))) => self.spawn(sandbox, &program, Purpose::Viewer(viewer), size),
             Ok(_) => Err(Code::Forbidden.because("the grant is not for a program")),
             Err(refusal) => Err(Code::Forbidden.because(refusal.why)),
         }
@@ -93,7 +95,7 @@ impl Keeper {
             .state
             .terminals
             .range(terminals_of(key))
-            .filter(|(_, terminal)| terminal.open.is_some() && terminal.child.is_some());
+            .filter(|(_, terminal)| terminal.open.is_some() && terminal.is_active());
         let terminals = open.map(|(key, terminal)| TerminalInfo {
             id: key.number,
             command: terminal.command.clone(),

@@ -18,6 +18,7 @@ use crate::registry::{Registry, ending};
 use crate::sandbox::build::Build;
 use crate::sandbox::cgroup::Cgroup;
 use crate::sandbox::members::Member;
+use crate::sandbox::porter::Porter;
 use crate::sandbox::program::{Ends, Heritage};
 use crate::sandbox::{Entrance, Footprint};
 use crate::sys::fd::Fd;
@@ -49,6 +50,8 @@ pub(super) struct State {
 pub(super) enum Role {
     Builder(SandboxKey),
     Dismantler(SandboxKey),
+    /// With its job, or `SALVAGE`.
+    Porter(SandboxKey, u64),
     Program(TerminalKey),
 }
 
@@ -58,13 +61,20 @@ pub(super) struct Sandbox {
     pub(super) build: Option<Build>,
     pub(super) entrance: Option<Entrance>,
     pub(super) dismantler: Option<Child>,
+    pub(super) porters: BTreeMap<u64, Porter>,
+    /// Its files have been seen to, and may go.
+    pub(super) is_saved: bool,
+    /// During a checkpoint, the programs that have yet to end.
+    pub(super) checkpointing: Option<Vec<Member>>,
+    pub(super) wishes: Wishes,
     /// Dismantling that failed is not tried again before this.
     pub(super) retry_at: Time,
     pub(super) is_being_killed: bool,
     /// Stopped, and yet to get their SIGTERM.
-    #[serde(default)]
     pub(super) wrappers: Vec<Member>,
     pub(super) terminals_opened: u64,
+    /// Viewers' tasks that run.
+    pub(super) tasks: u32,
     pub(super) memory_limit: u64,
     /// The count of kills for want of memory, and when it last rose.
     pub(super) oom_kills: (u64, Time),
@@ -72,10 +82,28 @@ pub(super) struct Sandbox {
     pub(super) last_usage: Option<Usage>,
 }
 
+/// What the controller wants to hear of a sandbox's terminals.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Wishes {
+    pub(super) log_limit: u64,
+    pub(super) screens: bool,
+    pub(super) activity: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) enum Purpose {
+    Viewer(u64),
+    /// These are jobs, each with its id.
+    Task(u64),
+    Step(u64),
+    Check(u64),
+}
+
 #[derive(Serialize, Deserialize)]
 pub(super) struct Terminal {
     pub(super) command: String,
     pub(super) pipes: bool,
+    pub(super) purpose: Purpose,
     /// The program or its shepherd, until it has ended.
     pub(super) child: Option<Child>,
     /// The ring and the agent's ends, until the mux closes the terminal.
@@ -84,21 +112,31 @@ pub(super) struct Terminal {
     /// The viewers may know `exit`.
     pub(super) is_released: bool,
     /// The program ended before the sandbox began to stop, so why that stopped is no news to its viewers.
-    #[serde(default)]
     pub(super) ended_first: bool,
 }
 
 impl Sandbox {
+    /// Those that work on the sandbox from outside.
+    pub(super) fn children(&self) -> impl Iterator<Item = &Child> {
+        let porters = self.porters.values().map(|porter| &porter.child);
+        self.build.iter().map(|build| &build.child).chain(&self.dismantler).chain(porters)
+    }
+
     pub(super) fn new(footprint: Footprint, memory_limit: u64) -> Self {
         Self {
             footprint,
             build: None,
             entrance: None,
             dismantler: None,
+            porters: BTreeMap::new(),
+            is_saved: false,
+            checkpointing: None,
+            wishes: Wishes::default(),
             retry_at: Time(0),
             is_being_killed: false,
             wrappers: Vec::new(),
             terminals_opened: 0,
+            tasks: 0,
             memory_limit,
             oom_kills: (0, Time(0)),
             last_usage: None,
@@ -131,11 +169,8 @@ impl State {
     }
 
     pub(super) fn children(&self) -> impl Iterator<Item = &Child> {
-        let jobs = self
-            .sandboxes
-            .values()
-            .flat_map(|sandbox| sandbox.build.iter().map(|build| &build.child).chain(&sandbox.dismantler));
-        jobs.chain(self.terminals.values().filter_map(|terminal| terminal.child.as_ref()))
+        let helpers = self.sandboxes.values().flat_map(Sandbox::children);
+        helpers.chain(self.terminals.values().filter_map(|terminal| terminal.child.as_ref()))
     }
 
     pub(super) fn footprint(&self, key: SandboxKey, limits_cpus: bool, config: &Config) -> Footprint {

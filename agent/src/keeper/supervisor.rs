@@ -17,9 +17,9 @@ use rustix::process::Signal;
 use tracing::{error, warn};
 
 use super::{Keeper, LINK, MUX_PID_FILE};
-use crate::link::{Dial, Link, ToKeeper, ToMux};
+use crate::link::{Dial, Link, PORTERS, ToKeeper, ToMux};
 use crate::ring::Ring;
-use crate::sandbox::is_root;
+use crate::sandbox::{is_root, porter};
 use crate::sys::fd::{self, Fd};
 use crate::sys::process::{self, Child, FAILURE, ProcessId};
 use crate::tally::Counts;
@@ -139,11 +139,15 @@ impl Keeper {
     }
 
     fn start_mux(&mut self) -> Result<()> {
+        let porters = Fd::new(porter::listen(&self.state_dir).context("cannot make the porters' socket")?);
         let mux = self.mux.start()?;
         let link = mux.link.as_fd().as_raw_fd();
         let _ = std::fs::write(self.state_dir.join(MUX_PID_FILE), mux.child.id.number().to_string());
         self.poll.registry().register(&mut SourceFd(&link), LINK, Interest::READABLE | Interest::WRITABLE)?;
         self.mux.running.iter().for_each(|mux| self.listen_for(&mux.child));
+        let owner = rustix::process::geteuid().as_raw();
+        self.mux
+            .send_with(&ToMux::Sandbox { key: PORTERS, owner, deadline_ms: 0, private_network: false }, vec![porters]);
         for key in self.state.sandboxes.keys().copied().collect::<Vec<_>>() {
             self.announce_sandbox(key);
         }

@@ -1,7 +1,7 @@
 //! The keeper's side of terminals and tasks: starting them, hanging up, and telling how they ended.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use berth_proto::units::{Span, Time};
 use berth_proto::wire::ending::Cause;
@@ -10,10 +10,10 @@ use rustix::io::Errno;
 use rustix::process::{Resource, Signal};
 
 use super::Keeper;
-use super::state::{Role, Terminal, terminals_of};
+use super::state::{Purpose, Role, Terminal, Wishes, terminals_of};
 use crate::link::{TerminalKey, ToMux};
 use crate::registry::ending;
-use crate::ring::Ring;
+use crate::ring::{Flag, Ring};
 use crate::sandbox::program::Launch;
 use crate::sys::fd::Fd;
 use crate::sys::process::FAILURE;
@@ -48,11 +48,21 @@ impl Keeper {
         }
     }
 
+    fn make_ring(&self, pipes: bool, purpose: Purpose, wishes: Wishes) -> io::Result<OwnedFd> {
+        let opener = if let Purpose::Viewer(viewer) = purpose { viewer } else { 0 };
+        let (memfd, ring) = Ring::create(self.config.node.ring.0, pipes, opener)?;
+        ring.set_log_limit(if matches!(purpose, Purpose::Check(_)) { 0 } else { wishes.log_limit });
+        ring.set(Flag::Job, opener == 0);
+        ring.set(Flag::Screen, wishes.screens && !pipes);
+        ring.set(Flag::Activity, wishes.activity && !pipes);
+        Ok(memfd)
+    }
+
     pub(super) fn spawn(
         &mut self,
         sandbox: SandboxKey,
         program: &Program,
-        viewer: u64,
+        purpose: Purpose,
         size: Size,
     ) -> Result<(), Error> {
         self.check_room()?;
@@ -60,10 +70,10 @@ impl Keeper {
         let Some((found, entrance)) = found.and_then(|found| Some((found, found.entrance.as_ref()?))) else {
             return Err(Code::Conflict.because(format!("session {} is not running", sandbox.session)));
         };
-        let ring =
-            Ring::create(self.config.node.ring.0, program.pipes, viewer).map_err(|error| self.explain(&error))?;
+        let ring = self.make_ring(program.pipes, purpose, found.wishes).map_err(|error| self.explain(&error))?;
         let launch = Launch { program, footprint: &found.footprint, entrance, heritage: &self.state.heritage };
-        let (child, ends) = launch.start(size).map_err(|error| self.explain(&error))?;
+        let (child, mut ends) = launch.start(size).map_err(|error| self.explain(&error))?;
+        ends.input.take_if(|_| purpose.job().is_some());
         let key = TerminalKey { sandbox, number: found.terminals_opened + 1 };
         let command = match (program.argv.as_slice(), program.command.as_str()) {
             ([], "") => entrance.account.shell.to_string_lossy().into_owned(),
@@ -79,6 +89,7 @@ impl Keeper {
             Terminal {
                 command,
                 pipes: program.pipes,
+                purpose,
                 child: Some(child),
                 open,
                 exit: None,
@@ -86,8 +97,13 @@ impl Keeper {
                 ended_first: false,
             },
         );
-        self.state.sandboxes.entry(sandbox).and_modify(|sandbox| sandbox.terminals_opened = key.number);
-        self.state.registry.spawned(sandbox);
+        self.state.sandboxes.entry(sandbox).and_modify(|sandbox| {
+            sandbox.terminals_opened = key.number;
+            sandbox.tasks += u32::from(program.pipes && purpose.job().is_none());
+        });
+        if purpose.job().is_none() {
+            self.state.registry.spawned(sandbox);
+        }
         self.announce_terminal(key);
         Ok(())
     }
@@ -131,6 +147,10 @@ impl Keeper {
 
     pub(super) fn program_ended(&mut self, key: TerminalKey, code: i32) {
         let Some(terminal) = self.state.terminals.get_mut(&key) else { return };
+        if terminal.purpose.job().is_some() {
+            return self.job_program_ended(key, code);
+        }
+        self.state.sandboxes.entry(key.sandbox).and_modify(|sandbox| sandbox.tasks -= u32::from(terminal.pipes));
         let now = Time::now();
         let starved = self.state.sandboxes.get_mut(&key.sandbox).filter(|_| code != 0).and_then(|sandbox| {
             sandbox.count_oom_kills();
@@ -168,7 +188,10 @@ impl Keeper {
         {
             let exit = terminal.exit.get_or_insert(ExitCode { code: FAILURE.into(), reason: String::new() });
             if let Some(ending) = ending.filter(|ending| !terminal.ended_first && !ending.reason.is_empty()) {
-                exit.reason = format!("Session {} ended: {}.", sandbox.session, ending.reason);
+                match ending.cause() {
+                    Cause::Paused => *exit = ExitCode { code: -1, reason: ending.reason.clone() },
+                    _ => exit.reason = format!("Session {} ended: {}.", sandbox.session, ending.reason),
+                }
             }
             terminal.is_released = true;
             self.mux.send(&ToMux::Exited(*key, exit.clone()));

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use berth_proto::quic::{self, Backoff};
 use berth_proto::tls;
-use berth_proto::wire::{self, AgentStream, FromAgent, Hello, Join, Request, ServerFrame, ToAgent, Welcome};
-use berth_proto::wire::{agent_stream, from_agent, request, server_frame, to_agent};
+use berth_proto::wire::{self, AgentStream, FromAgent, Hello, Join, Question, Request, ServerFrame, ToAgent, Welcome};
+use berth_proto::wire::{agent_stream, from_agent, question, request, server_frame, to_agent};
 use quinn_proto::{ConnectionError, Event, StreamEvent};
 use tracing::{debug, info, warn};
 
@@ -109,7 +109,7 @@ impl Mux {
     }
 
     /// Without a controller the message is dropped: reconciliation tells the next one everything.
-    fn tell_controller(&mut self, mut message: FromAgent) {
+    pub(super) fn tell_controller(&mut self, mut message: FromAgent) {
         if let Some(from_agent::Kind::Answer(answer)) = &mut message.kind {
             self.count_viewers(answer);
         }
@@ -219,6 +219,9 @@ impl Mux {
                     self.heartbeat();
                     self.shared.ask_keeper(&ToKeeper::Controller(message));
                 }
+                Some(to_agent::Kind::Question(Question { id, kind: Some(question::Kind::FlushLog(key)) })) => {
+                    self.flush_log(key, id)
+                }
                 _ => self.shared.ask_keeper(&ToKeeper::Controller(message)),
             }
         }
@@ -246,6 +249,7 @@ impl Mux {
         self.shared.tally.calibrate();
         self.check_viewers();
         self.warn_the_idle();
+        self.gather_log();
     }
 
     fn refused(&mut self, why: String) {
@@ -272,6 +276,7 @@ impl Mux {
         (self.control.stream, self.control.phase) = (None, Phase::Resting { until: self.shared.now + wait });
         self.spawning.values_mut().for_each(|arrival| arrival.stream = None);
         self.roll_calls.clear();
+        self.log.lose_stream();
         self.drop_tunnels();
         for index in self.by_key.values().copied().collect::<Vec<_>>() {
             self.with_terminal(index, |terminal, _| terminal.lose_streams());

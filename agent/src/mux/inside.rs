@@ -19,6 +19,7 @@ use rustix::process::Resource;
 use super::stream::Stream;
 use super::uplink::{Gone, Route};
 use super::{Mux, Shared, Source};
+use crate::link::PORTERS;
 
 /// Packets or chunks moved for one sandbox before the loop looks at other events.
 const TURN: usize = 32;
@@ -136,7 +137,9 @@ impl Mux {
                     .is_ok()
                 && let Some(mut stream) = self.shared.uplink.open(Route::Tunnel(place))
             {
-                stream.send(&mut self.shared.uplink, &AgentStream::from(agent_stream::Kind::Inside(sandbox.key)));
+                if sandbox.key != PORTERS {
+                    stream.send(&mut self.shared.uplink, &AgentStream::from(agent_stream::Kind::Inside(sandbox.key)));
+                }
                 self.tunnels.insert(Tunnel { sandbox: sandbox.key, socket, stream, undelivered: Bytes::new() });
                 sandbox.tunnels += 1;
             }

@@ -4,6 +4,7 @@
 mod attach;
 mod control;
 mod inside;
+mod log;
 mod privileges;
 mod stream;
 mod terminal;
@@ -15,7 +16,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use berth_proto::wire::SandboxKey;
+use berth_proto::wire::{SandboxKey, from_agent};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use quinn_proto::StreamId;
@@ -104,6 +105,7 @@ impl Shared {
 struct Mux {
     shared: Shared,
     control: control::Control,
+    log: log::Log,
     terminals: Slab<Terminal>,
     by_key: BTreeMap<TerminalKey, usize>,
     /// Viewers whose program the keeper is starting.
@@ -131,6 +133,7 @@ pub(crate) fn run(orders: &str) -> Result<()> {
     let mux = Mux {
         shared,
         control: control::Control::new(now),
+        log: log::Log::default(),
         terminals: Slab::new(),
         by_key: BTreeMap::new(),
         spawning: HashMap::new(),
@@ -195,18 +198,27 @@ impl Mux {
     fn with_terminal(&mut self, index: usize, act: impl FnOnce(&mut Terminal, &mut Shared)) {
         let Some(terminal) = self.terminals.get_mut(index) else { return };
         act(terminal, &mut self.shared);
-        if terminal.is_over() {
-            let terminal = self.terminals.remove(index);
-            self.by_key.remove(&terminal.key);
-            terminal.close(&mut self.shared);
-        } else if terminal.advance(&mut self.shared) {
+        if !terminal.is_over() && terminal.advance(&mut self.shared) {
             self.busy.push_back(index);
+        }
+        let (sandbox, has_stirred) = (terminal.key.sandbox, terminal.has_stirred(self.shared.now));
+        if terminal.is_over() {
+            let mut terminal = self.terminals.remove(index);
+            self.by_key.remove(&terminal.key);
+            terminal.read_last_output(&mut self.shared);
+            self.log.add(terminal.log_chunk(true));
+            terminal.close(&mut self.shared);
+            self.send_log();
+        }
+        if has_stirred {
+            self.tell_controller(from_agent::Kind::Active(sandbox).into());
         }
     }
 
     fn serve_stream(&mut self, id: StreamId) {
         match self.shared.uplink.route(id) {
             Some(Route::Control) => self.serve_control(),
+            Some(Route::Log) => self.send_log(),
             Some(Route::Arriving(_)) => self.serve_arrival(id),
             Some(&Route::Terminal(index)) => {
                 self.with_terminal(index, |terminal, shared| terminal.serve_stream(id, shared))

@@ -24,6 +24,7 @@ const BATCH: usize = 4;
 /// Who serves a stream.
 pub(super) enum Route {
     Control,
+    Log,
     /// Its `Attach` has not come whole.
     Arriving(Stream),
     Terminal(usize),

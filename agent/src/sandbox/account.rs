@@ -4,15 +4,19 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use berth_proto::config::Policy;
 use nix::unistd::{self, Gid, Uid, User};
 use serde::{Deserialize, Serialize};
 
-use super::is_root;
+use super::{Footprint, is_root};
 use crate::sys::process;
+
+const SERVICE_UIDS: u64 = 500;
+const NOBODY: u32 = 65_534;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Account {
@@ -55,6 +59,29 @@ impl Account {
             policy.min_uid
         );
         Ok(account)
+    }
+
+    /// For warm setup and grading: a uid that is nobody's, and differs between sessions that run at about one time.
+    pub(crate) fn for_service(name: &str, footprint: &Footprint, policy: &Policy) -> Result<Self> {
+        let (mut uid, mut gid) = (unistd::geteuid().as_raw(), unistd::getegid().as_raw());
+        if is_root() {
+            uid = policy.service_uid.max(1).saturating_add(u32::try_from(footprint.key.session % SERVICE_UIDS)?);
+            gid = uid;
+            let is_free = User::from_uid(uid.into())?.is_none() && unistd::Group::from_gid(gid.into())?.is_none();
+            ensure!(is_free, "the id {uid} belongs to a user or a group: set policy.service_uid to 500 unused ones");
+        }
+        let (home, shell) = (footprint.directory.join("scratch"), "/bin/sh".into());
+        Ok(Self { name: name.into(), uid, gid, groups: Vec::new(), home, shell })
+    }
+
+    pub(crate) fn nobody() -> Self {
+        Self { uid: NOBODY, gid: NOBODY, ..Self::default() }
+    }
+
+    /// Whoever owns a directory of a sandbox, which is known even after the keeper that built it has died.
+    pub(crate) fn owning(directory: &Path) -> Option<Self> {
+        let found = std::fs::symlink_metadata(directory).ok().filter(|found| found.is_dir())?;
+        Some(Self { uid: found.uid(), gid: found.gid(), ..Self::default() })
     }
 
     /// Becomes this account, and proves that there is no way back. Without root there is only the one account.

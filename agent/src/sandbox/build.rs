@@ -85,11 +85,14 @@ impl Build {
 }
 
 fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventory) -> Result<(Built, Vec<OwnedFd>)> {
-    let account = Account::resolve(&spec.owner, &config.policy)?;
+    let account = match spec.service {
+        true => Account::for_service(&spec.owner, footprint, &config.policy)?,
+        false => Account::resolve(&spec.owner, &config.policy)?,
+    };
     limit(spec, footprint, config, node)?;
     let directory = &footprint.directory;
     mounts::make_directory(directory, account.uid, account.gid)?;
-    let socket = listen(&directory.join("socket"), &account).context("cannot make the session's socket")?;
+    let socket = listen(&directory.join("socket"), account.uid).context("cannot make the session's socket")?;
     let mut variables = environment::of_session(spec, footprint, &account, &node.name, !node.gpus.is_empty());
     let (mut namespaces, mut tun) = (Vec::new(), None);
     if node.enforces(Enforcement::Tmp) || !spec.images.is_empty() || spec.private_network {
@@ -103,6 +106,11 @@ fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
             images::mount_all(spec, &account, config, directory, &mut variables)?;
         }
         mounts::make_temporaries_private(directory)?;
+        if is_root()
+            && let Ok(path) = mounts::fix_workspace(directory)
+        {
+            variables.insert("BERTH_WORKSPACE".into(), path.into());
+        }
     }
     if spec.private_network {
         tun = Some(enter_private_network(spec.rank).context("cannot make a private network")?);
@@ -134,11 +142,11 @@ fn limit(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
     Ok(())
 }
 
-fn listen(path: &Path, account: &Account) -> std::io::Result<UnixListener> {
+pub(super) fn listen(path: &Path, owner: u32) -> std::io::Result<UnixListener> {
     let listener = files::at_socket(path, |path| UnixListener::bind(path))?;
     listener.set_nonblocking(true)?;
     fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
-    std::os::unix::fs::chown(path, Some(account.uid), None)?;
+    std::os::unix::fs::chown(path, Some(owner), None)?;
     Ok(listener)
 }
 

@@ -21,8 +21,19 @@ pub(super) fn comes_along(name: &str) -> bool {
     const ACCOUNT: [&str; 4] = ["HOME", "USER", "LOGNAME", "SHELL"];
     const LOCAL: [&str; 9] =
         ["TMUX", "TMUX_PANE", "STY", "SSH_TTY", "LINES", "COLUMNS", "HOSTNAME", "UENV_MOUNT_LIST", "UENV_VIEW"];
-    const BERTH: [&str; 9] =
-        ["TOKEN", "JOIN_TOKEN", "SESSION_ID", "NODE", "NODELIST", "NODE_RANK", "SCRATCH", "SOCKET", "GPUS"];
+    const BERTH: [&str; 11] = [
+        "TOKEN",
+        "JOIN_TOKEN",
+        "SESSION_ID",
+        "NODE",
+        "NODELIST",
+        "NODE_RANK",
+        "SCRATCH",
+        "SOCKET",
+        "GPUS",
+        "OUTPUTS",
+        "WORKSPACE",
+    ];
     let is_berths = name.strip_prefix("BERTH_").is_some_and(|rest| BERTH.contains(&rest));
     !(is_berths || is_the_nodes(name) || ACCOUNT.contains(&name) || LOCAL.contains(&name))
 }
@@ -50,8 +61,9 @@ pub(super) fn of_session(
     set("BERTH_NODE", node.into());
     set("BERTH_NODELIST", spec.nodes.join(","));
     set("BERTH_NODE_RANK", spec.rank.to_string());
-    set("BERTH_SCRATCH", text(&footprint.directory.join("scratch")));
-    set("BERTH_SOCKET", text(&footprint.directory.join("socket")));
+    for name in ["scratch", "outputs", "workspace", "socket"] {
+        set(&format!("BERTH_{}", name.to_uppercase()), text(&footprint.directory.join(name)));
+    }
     if has_gpus {
         set("BERTH_GPUS", spec.gpus.iter().map(u32::to_string).collect::<Vec<_>>().join(","));
         // The drivers number the GPUs that they can open from 0, and the others are closed off.

@@ -17,7 +17,7 @@ use rustix::fs::{Mode, OFlags, ResolveFlags};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags};
 
 use super::account::Account;
-use super::{is_root, mounts};
+use super::{is_root, mounts, signature};
 use crate::sys::process::{self, Namespace};
 use crate::sys::{devices, fd};
 
@@ -31,8 +31,8 @@ pub(super) fn mount_all(
 ) -> Result<()> {
     let (mut detached, mut mounted) = (Vec::new(), Vec::<Mounted>::new());
     for image in &spec.images {
-        let (mount, image) =
-            prepare(image, account, config).with_context(|| format!("cannot use the uenv {}", image.path))?;
+        let (mount, image) = prepare(image, account, config, spec.sensitive.then_some(directory))
+            .with_context(|| format!("cannot use the uenv {}", image.path))?;
         detached.push(mount);
         mounted.push(image);
     }
@@ -46,19 +46,21 @@ pub(super) fn mount_all(
     Ok(())
 }
 
-fn prepare(image: &Image, account: &Account, config: &Config) -> Result<(OwnedFd, Mounted)> {
+/// With `copy_in`, the image must be signed, and what is mounted is a copy in that directory.
+fn prepare(image: &Image, account: &Account, config: &Config, copy_in: Option<&Path>) -> Result<(OwnedFd, Mounted)> {
     let path = Path::new(&image.path);
     account.run(&[], 0, || check_magic(path))?;
-    let mount = match config
-        .uenv
-        .repositories
-        .iter()
-        .find_map(|repository| Some((repository, path.strip_prefix(repository).ok()?)))
-    {
-        Some((repository, within)) if is_root() => mount_by_kernel(repository, within)?,
-        _ => mount_by_fuse(path, account)?,
+    let copy = copy_in.map(|directory| signature::verified_copy(path, account, &config.uenv, directory)).transpose()?;
+    let mut repositories = config.uenv.repositories.iter();
+    let listed = repositories.find_map(|repository| Some((repository, path.strip_prefix(repository).ok()?)));
+    let mount = match (listed.filter(|_| is_root()), &copy) {
+        (Some(_), Some(copy)) => mount_by_kernel(copy.as_fd().try_clone_to_owned()?)?,
+        (Some((repository, within)), None) => mount_by_kernel(open_within(repository, within)?)?,
+        (None, copy) => mount_by_fuse(path, copy.as_ref(), account)?,
     };
-    let meta = account.run(&[mount.as_fd()], META_LIMIT + 1, || read_meta(path, &mount))?;
+    // What lies beside an image is not signed.
+    let beside = copy.is_none().then(|| path.with_file_name("meta/env.json"));
+    let meta = account.run(&[mount.as_fd()], META_LIMIT + 1, || read_meta(beside.as_deref(), &mount))?;
     let meta = (!meta.is_empty()).then(|| Meta::parse(&meta)).transpose()?;
     let point =
         Some(Path::new(&image.mount)).filter(|_| !image.mount.is_empty()).or(meta.as_ref().and_then(Meta::mount));
@@ -75,7 +77,7 @@ fn prepare(image: &Image, account: &Account, config: &Config) -> Result<(OwnedFd
 }
 
 /// Does not wait on a FIFO.
-fn open_file(path: &Path) -> Result<File> {
+pub(super) fn open_file(path: &Path) -> Result<File> {
     let file = File::from(rustix::fs::open(path, OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?);
     ensure!(file.metadata()?.is_file(), "it is not a file");
     Ok(file)
@@ -88,14 +90,14 @@ fn check_magic(path: &Path) -> Result<Vec<u8>> {
 }
 
 /// env.json from beside the image, as a repository keeps it, or else from inside it. Empty if there is none.
-fn read_meta(image: &Path, mount: &OwnedFd) -> Result<Vec<u8>> {
+fn read_meta(beside: Option<&Path>, mount: &OwnedFd) -> Result<Vec<u8>> {
     let root = rustix::fs::openat(mount, ".", OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
     root.context("squashfuse cannot read it: the image is damaged, or squashfuse lacks its compression or FUSE 3")?;
     let inside = || {
         rustix::fs::openat(mount, "meta/env.json", OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty()).map(File::from)
     };
     let mut meta = Vec::new();
-    if let Some(file) = open_file(&image.with_file_name("meta/env.json")).ok().or_else(|| inside().ok()) {
+    if let Some(file) = beside.and_then(|path| open_file(path).ok()).or_else(|| inside().ok()) {
         file.take(META_LIMIT + 1).read_to_end(&mut meta)?;
     }
     Ok(meta)
@@ -111,10 +113,13 @@ fn mount_detached(kind: &str, options: &[(&str, String)]) -> rustix::io::Result<
     rustix::mount::fsmount(context, FsMountFlags::FSMOUNT_CLOEXEC, attributes)
 }
 
-fn mount_by_kernel(repository: &Path, within: &Path) -> Result<OwnedFd> {
+fn open_within(repository: &Path, within: &Path) -> Result<OwnedFd> {
     let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
     let image = rustix::fs::openat2(File::open(repository)?, within, OFlags::CLOEXEC, Mode::empty(), resolve);
-    let image = image.context("root follows no link in a repository, nor a path that leaves it")?;
+    image.context("root follows no link in a repository, nor a path that leaves it")
+}
+
+fn mount_by_kernel(image: OwnedFd) -> Result<OwnedFd> {
     let (device, path) = devices::attach_loop(image).context("cannot set up a loop device")?;
     let mount = mount_detached("squashfs", &[("source", path)]);
     drop(device);
@@ -126,7 +131,8 @@ pub(crate) fn squashfuse() -> Option<PathBuf> {
     std::env::split_paths(&path).map(|directory| directory.join("squashfuse")).find(|program| program.is_file())
 }
 
-fn mount_by_fuse(image: &Path, account: &Account) -> Result<OwnedFd> {
+/// A signed `copy` is served as nobody, so that the owner cannot reach into the server.
+fn mount_by_fuse(image: &Path, copy: Option<&File>, account: &Account) -> Result<OwnedFd> {
     let program = squashfuse().context("an image from outside uenv.repositories needs squashfuse on the node")?;
     let fuse = File::options().read(true).write(true).open("/dev/fuse").context("cannot open /dev/fuse")?;
     let options = [
@@ -138,12 +144,16 @@ fn mount_by_fuse(image: &Path, account: &Account) -> Result<OwnedFd> {
     ];
     let mount = mount_detached("fuse", &options).context("cannot make a FUSE mount")?;
     // In a namespace of its own it does not hold the mount, so it ends by itself when the sandbox's namespace does.
-    process::fork(None, &[fuse.as_fd()], || {
-        let (Ok(()), Ok(()), Ok(number)) = (Namespace::Mnt.unshare(), account.assume(), fd::bequeath(&fuse)) else {
+    let server = if copy.is_some() { &Account::nobody() } else { account };
+    let keep: Vec<_> = [&fuse].into_iter().chain(copy).map(AsFd::as_fd).collect();
+    process::fork(None, &keep, || {
+        let inherited = |file: &File| fd::bequeath(file).map(|number| PathBuf::from(format!("/dev/fd/{number}")));
+        let (Ok(()), Ok(()), Ok(fuse)) = (Namespace::Mnt.unshare(), server.assume(), inherited(&fuse)) else {
             return 1;
         };
+        let Ok(image) = copy.map_or(Ok(image.into()), inherited) else { return 1 };
         let mut command = Command::new(program);
-        command.arg("-f").arg(image).arg(format!("/dev/fd/{number}")).env_clear().process_group(0);
+        command.arg("-f").args([image, fuse]).env_clear().process_group(0);
         drop(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).exec());
         1
     })?;

@@ -28,6 +28,7 @@ struct Stat {
     is_in_foreground: bool,
     /// It neither ignores nor catches SIGTERM.
     dies_of_term: bool,
+    catches_usr1: bool,
     started: u64,
 }
 
@@ -49,6 +50,7 @@ fn stat(id: ProcessId) -> Option<Stat> {
         has_terminal: number(4) != Some(0),
         is_in_foreground: number(5) == number(2),
         dies_of_term: (number(30)? | number(31)?) & 1 << (Signal::TERM.as_raw() - 1) == 0,
+        catches_usr1: number(31)? & 1 << (Signal::USR1.as_raw() - 1) != 0,
         started: number(19)?,
     })
 }
@@ -146,6 +148,15 @@ impl Footprint {
                 None => read(id, "cgroup").contains(&name),
             });
         }
+    }
+
+    /// SIGUSR1 to the programs that handle it, which are returned. An interactive shell catches it only to die of it.
+    pub(crate) fn checkpoint(&self) -> Vec<Member> {
+        let mut members = self.members();
+        members
+            .retain(|member| stat(member.id).is_some_and(|stat| stat.catches_usr1) && !member.is_interactive_shell());
+        self.signal(members.iter().copied(), &[Signal::USR1, Signal::CONT]);
+        members
     }
 
     /// SIGTERM to every process. Wrappers are stopped instead, and returned for `terminate_idle`.

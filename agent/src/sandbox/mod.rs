@@ -9,8 +9,10 @@ mod environment;
 pub(crate) mod images;
 pub(crate) mod members;
 mod mounts;
+pub(crate) mod porter;
 pub(crate) mod program;
 mod shepherd;
+mod signature;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -21,11 +23,14 @@ use serde::{Deserialize, Serialize};
 use crate::sys::fd::Fd;
 use crate::sys::process::Namespace;
 
+/// The owner's directories in a sandbox's own, with their modes.
+const OWNED: [(&str, u32); 4] = [("scratch", 0o700), ("tmp", 0o1700), ("outputs", 0o700), ("workspace", 0o700)];
+
 /// All that a sandbox leaves on the node, and so all that a later keeper needs to clean it up.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Footprint {
     pub(crate) key: SandboxKey,
-    /// Holds `scratch`, `tmp` and the socket.
+    /// Holds `OWNED` and the socket.
     pub(crate) directory: PathBuf,
     pub(crate) cgroup: cgroup::Cgroup,
 }
@@ -44,6 +49,10 @@ pub(crate) struct Entrance {
 }
 
 impl Entrance {
+    pub(crate) fn workspace(&self) -> &str {
+        self.variables.get("BERTH_WORKSPACE").map_or("", String::as_str)
+    }
+
     pub(crate) fn namespace_fds(&self) -> Vec<std::os::fd::BorrowedFd<'_>> {
         self.namespaces.iter().map(|(_, fd)| std::os::fd::AsFd::as_fd(fd)).collect()
     }

@@ -27,6 +27,15 @@ pub(super) fn make_temporaries_private(directory: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Shows the workspace at the same path in every sandbox, so that what names it, as a virtual environment does, still
+/// works after a pause. The empty mount point stays on the host: removing it would detach others' workspaces.
+pub(super) fn fix_workspace(directory: &Path) -> Result<&'static str> {
+    const POINT: &str = "/run/berth-workspace";
+    fs::create_dir_all(POINT)?;
+    mount::mount_bind(directory.join("workspace"), POINT)?;
+    Ok(POINT)
+}
+
 /// Puts `first` before the host's entries in /etc/hosts.
 pub(super) fn prepend_hosts(directory: &Path, first: &str) -> Result<()> {
     let hosts = directory.join("hosts");
@@ -91,7 +100,7 @@ pub(super) fn make_directory(directory: &Path, uid: u32, gid: u32) -> Result<()>
         fs::set_permissions(&path, fs::Permissions::from_mode(mode))?;
         std::os::unix::fs::chown(path, owned.then_some(uid), owned.then_some(gid))
     };
-    let made = make(directory.into(), 0o711, false).and_then(|()| make(directory.join("scratch"), 0o700, true));
-    made.and_then(|()| make(directory.join("tmp"), 0o1700, true))
+    let made = make(directory.into(), 0o711, false);
+    made.and_then(|()| super::OWNED.iter().try_for_each(|&(name, mode)| make(directory.join(name), mode, true)))
         .with_context(|| format!("cannot make {}", directory.display()))
 }

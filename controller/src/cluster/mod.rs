@@ -24,7 +24,7 @@ pub use self::admission::Application;
 pub use self::nodes::Link;
 use self::nodes::Node;
 pub use self::reconcile::Reconciled;
-pub use self::records::{Event, NodeRecord, SessionRecord, Stored, Variables, Writes, total_usage};
+pub use self::records::{Event, Filing, NodeRecord, SessionRecord, Stored, Variables, Writes, total_usage};
 use self::scheduler::Scheduler;
 
 #[derive(Debug)]

@@ -185,7 +185,7 @@ impl Cluster {
             from_agent::Kind::Status(status) => self.observe(&link.node, status),
             from_agent::Kind::Report(report) => self.reported(&link.node, report),
             from_agent::Kind::Ack(ack) => self.acknowledged(&link.node, &ack),
-            from_agent::Kind::Heartbeat(_) | from_agent::Kind::Answer(_) => {}
+            from_agent::Kind::Heartbeat(_) | from_agent::Kind::Active(_) | from_agent::Kind::Answer(_) => {}
         }
     }
 

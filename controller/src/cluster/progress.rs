@@ -16,7 +16,9 @@ fn outcome_of(ending: &Ending) -> State {
         Cause::Exited if ending.exit_code == Some(0) => State::Completed,
         Cause::HungUp => State::Completed,
         Cause::Deadline => State::Expired,
-        Cause::Exited | Cause::OutOfMemory | Cause::Stopped | Cause::Failed | Cause::Lost => State::Failed,
+        Cause::Exited | Cause::OutOfMemory | Cause::Stopped | Cause::Failed | Cause::Lost | Cause::Paused => {
+            State::Failed
+        }
     }
 }
 
@@ -64,6 +66,10 @@ impl Cluster {
             private_network: environment.network == Network::Private,
             log_limit: if record.is_logged() { self.config.limits.log.0 } else { 0 },
             sensitive: record.request.sensitive,
+            service: false,
+            supervised: false,
+            keeps_screens: false,
+            reports_activity: false,
             variables: variables.clone(),
             directory: environment.chdir.clone().unwrap_or_default(),
         };
@@ -72,7 +78,11 @@ impl Cluster {
 
     pub(super) fn send_stop(&mut self, id: SessionId, node: &str) {
         if let Some(record) = self.record(id) {
-            let stop = Stop { sandbox: Some(record.sandbox()), reason: record.reason.clone().unwrap_or_default() };
+            let stop = Stop {
+                sandbox: Some(record.sandbox()),
+                reason: record.reason.clone().unwrap_or_default(),
+                ..Stop::default()
+            };
             self.send(node, Message::Plain(to_agent::Kind::Stop(stop)));
         }
     }

@@ -44,6 +44,19 @@ pub struct SessionRecord {
     pub parts: Vec<Part>,
 }
 
+/// Names a session's files. Its id alone would not do: a restored database gives an id out again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Filing {
+    pub id: SessionId,
+    created_at: Time,
+}
+
+impl std::fmt::Display for Filing {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}-{}", self.id, self.created_at.0)
+    }
+}
+
 /// A session on one node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -127,6 +140,10 @@ pub struct Stored {
 impl SessionRecord {
     pub fn sandbox(&self) -> SandboxKey {
         SandboxKey { session: self.id.0, run: self.run }
+    }
+
+    pub fn filing(&self) -> Filing {
+        Filing { id: self.id, created_at: self.created_at }
     }
 
     pub fn walltime(&self) -> Option<Span> {

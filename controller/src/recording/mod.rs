@@ -12,7 +12,7 @@ use std::time::Duration;
 use berth_proto::reader::Reader;
 use berth_proto::units::Time;
 use berth_proto::wire::leave::How;
-use berth_proto::wire::{self, Attach, ClientFrame, Code, Error, Leave, Open, Order, SandboxKey, ServerFrame};
+use berth_proto::wire::{self, Attach, ClientFrame, Code, Error, Leave, Open, Order, ServerFrame};
 use berth_proto::wire::{client_frame, order, server_frame};
 use berth_proto::{files, frame};
 use bytes::Bytes;
@@ -24,7 +24,7 @@ use tokio::task::spawn_blocking;
 
 pub(crate) use self::tape::Anchor;
 use self::tape::{Entry, Tape, Writer};
-use crate::cluster::SessionRecord;
+use crate::cluster::{Filing, SessionRecord};
 use crate::relay::{Inlet, Outlet};
 use crate::service::{Claim, Service, internal};
 use crate::store::Change;
@@ -34,7 +34,7 @@ const ANCHOR_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Recordings {
     directory: PathBuf,
-    open: std::sync::Mutex<HashMap<SandboxKey, Weak<Deck>>>,
+    open: std::sync::Mutex<HashMap<Filing, Weak<Deck>>>,
 }
 
 /// A recording that is being written.
@@ -51,7 +51,7 @@ impl Recordings {
         Ok(Self { directory, open: Default::default() })
     }
 
-    fn deck(&self, key: SandboxKey) -> Arc<Deck> {
+    fn deck(&self, key: Filing) -> Arc<Deck> {
         let mut open = self.open.lock().unwrap_or_else(PoisonError::into_inner);
         open.retain(|_, deck| deck.strong_count() > 0);
         let deck = open.get(&key).and_then(Weak::upgrade);
@@ -61,12 +61,12 @@ impl Recordings {
     }
 }
 
-async fn tape_of(service: &Service, key: SandboxKey) -> Result<Tape, Error> {
+async fn tape_of(service: &Service, key: Filing) -> Result<Tape, Error> {
     service.stored().await?;
     Ok(Tape {
         path: service.recordings.directory.join(key.to_string()),
         sealer: service.authority.sealer(&format!("recording {key}")),
-        anchor: service.store.anchor(key.id()).await.map_err(internal)?,
+        anchor: service.store.anchor(key.id).await.map_err(internal)?,
     })
 }
 
@@ -77,7 +77,7 @@ fn failure(error: impl std::fmt::Display) -> Error {
 
 pub(crate) struct Recorder {
     service: Arc<Service>,
-    key: SandboxKey,
+    key: Filing,
     viewer: u64,
     deck: Arc<Deck>,
     turn: watch::Receiver<()>,
@@ -86,7 +86,7 @@ pub(crate) struct Recorder {
 
 impl Recorder {
     pub(crate) async fn start(service: Arc<Service>, claim: Claim, attach: &Attach) -> Result<Self, Error> {
-        let (key, viewer, deck) = (claim.sandbox, claim.viewer, service.recordings.deck(claim.sandbox));
+        let (key, viewer, deck) = (claim.filing, claim.viewer, service.recordings.deck(claim.filing));
         deck.turn.send_replace(());
         let recorder = Self { service, key, viewer, turn: deck.turn.subscribe(), deck, claim: Some(claim).into() };
         let program =
@@ -131,7 +131,7 @@ impl Recorder {
 
     async fn anchor(&self) -> Result<(), Error> {
         if let Some(anchor) = self.with_writer(Writer::sync).await? {
-            self.service.with(|shared| shared.changes.push(Change::Anchor(self.key.id(), anchor)));
+            self.service.with(|shared| shared.changes.push(Change::Anchor(self.key.id, anchor)));
         }
         Ok(())
     }
@@ -217,7 +217,7 @@ pub(crate) async fn export(
     let damaged = move |error: anyhow::Error| {
         Code::Conflict.because(format!("the recording of session {id} fails verification: {error:#}"))
     };
-    let tape = tape_of(service, record.sandbox()).await?;
+    let tape = tape_of(service, record.filing()).await?;
     let (end, tape) = spawn_blocking(move || (tape.play(u64::MAX, |_| Ok(())), tape)).await.map_err(internal)?;
     let (end, title, created_at) =
         (end.map_err(damaged)?, format!("berth session {id} of {}", record.owner), record.created_at);

@@ -35,7 +35,7 @@ impl Service {
                 if self.store.outputs(id, Some(&path)).await.map_err(internal)?.is_empty() {
                     return Err(Code::NotFound.because(format!("session {id} has no output {path:.200?}")));
                 }
-                self.storage.read_output(record.sandbox(), &path).await.map_err(internal)?.map_err(internal).boxed()
+                self.storage.read_output(record.filing(), &path).await.map_err(internal)?.map_err(internal).boxed()
             }
             Download::Recording { id } => self.recording(caller, id).await?,
             Download::Events(filter) => return self.clone().follow_events(caller.clone(), filter).await,
@@ -63,7 +63,7 @@ impl Service {
             }
             let record = service.record(id).await?;
             service.flush_log(&record).await;
-            let (bytes, next) = service.logs.read(record.id, from.unwrap_or(0)).await.map_err(internal)?;
+            let (bytes, next) = service.logs.read(record.filing(), from.unwrap_or(0)).await.map_err(internal)?;
             Ok(Some((bytes.into(), (service, Some(next), !follow || record.state.has_ended()))))
         });
         Ok(rounds.boxed())

@@ -11,7 +11,7 @@ use berth_proto::wire::{Attach, Code, Error, Open, SandboxKey, order};
 use bytes::Bytes;
 
 use super::{Caller, Service};
-use crate::cluster::SessionRecord;
+use crate::cluster::{Filing, SessionRecord};
 
 /// How long an open waits for its node to connect and be reconciled, before the viewer is told to try again.
 const NODE_PATIENCE: Duration = Duration::from_secs(2);
@@ -36,7 +36,7 @@ impl Drop for Route {
 /// One stream's share in the claim of a sensitive session's viewer.
 pub(crate) struct Claim {
     service: Arc<Service>,
-    pub(crate) sandbox: SandboxKey,
+    pub(crate) filing: Filing,
     pub(crate) viewer: u64,
     /// When the viewer last spoke; `None` once it has gone for good.
     pub(crate) heard: Option<Time>,
@@ -44,7 +44,7 @@ pub(crate) struct Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.service.with(|shared| shared.cluster.unclaim(self.sandbox.id(), self.viewer, self.heard));
+        self.service.with(|shared| shared.cluster.unclaim(self.filing.id, self.viewer, self.heard));
     }
 }
 
@@ -92,7 +92,7 @@ impl Service {
                     shared.cluster.audit(&record, action, &caller.user, Some(format!("on {}", route.node)));
                     route.claim = Some(Claim {
                         service: self.clone(),
-                        sandbox: record.sandbox(),
+                        filing: record.filing(),
                         viewer,
                         heard: Some(Time::now()),
                     });

@@ -15,6 +15,15 @@ use recent::Recent;
 use repaint::Placing;
 pub use size::Size;
 
+/// What a terminal of this size shows after `history`, as lines of plain text.
+pub fn text(history: &[u8], size: Size) -> String {
+    let recording = replay::Recording { modes: crate::Modes::default(), bytes: history, sizes: &[(0, size.usable())] };
+    let picture = recording.replay(false);
+    let rows =
+        picture.visible_rows().iter().map(|row| row.spans.iter().map(|span| span.text.as_str()).collect::<String>());
+    rows.map(|row| row.trim_end().to_owned() + "\n").collect::<String>().trim_end().to_owned() + "\n"
+}
+
 /// What a viewer has put on its local terminal.
 ///
 /// The caller writes all the bytes that a method returns, and does not pass them to [`Screen::shown`].

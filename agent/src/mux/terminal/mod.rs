@@ -2,6 +2,7 @@
 
 mod input;
 mod output;
+mod reports;
 mod seats;
 
 use std::cell::Cell;
@@ -37,6 +38,7 @@ pub(super) struct Terminal {
     /// The sandbox's.
     last_input: Rc<Cell<Instant>>,
     awaits_room: bool,
+    reported: reports::Reported,
     is_busy: bool,
     is_queued: bool,
 }
@@ -64,6 +66,7 @@ impl Terminal {
             exit: None,
             last_input,
             awaits_room: false,
+            reported: reports::Reported::new(now),
             is_busy: false,
             is_queued: false,
         }
@@ -91,7 +94,9 @@ impl Terminal {
     }
 
     pub(super) fn is_over(&self) -> bool {
-        if self.exit.is_some() {
+        if self.ring.has(Flag::Job) {
+            self.exit.is_some() && self.outputs.iter().all(|output| output.end == Some(0))
+        } else if self.exit.is_some() {
             self.viewers.is_empty()
         } else {
             !self.ring.has(Flag::Keep) && self.writers().next().is_none()
@@ -111,7 +116,7 @@ impl Terminal {
     pub(super) fn wake(&mut self, source: Source, event: &mio::event::Event, shared: &mut Shared) {
         let channel = if matches!(source, Source::Stderr(_)) { Channel::Stderr } else { Channel::Stdout };
         if let Some(output) = self.outputs.get_mut(channel as usize) {
-            output.is_readable |= event.is_readable();
+            output.is_readable |= event.is_readable() || event.is_read_closed() && self.ring.has(Flag::Job);
         }
         if self.awaits_room && (event.is_writable() || event.is_error()) {
             (0..self.viewers.len()).for_each(|viewer| self.give_input(viewer, &[], shared));

@@ -5,6 +5,7 @@ use berth_proto::wire::{Channel, ExitCode, Repaint, Size, server_frame};
 use super::Terminal;
 use crate::mux::Shared;
 use crate::mux::viewer::Viewer;
+use crate::ring::Flag;
 
 /// The most that is read from one channel in a turn.
 const TURN: u64 = 64 << 10;
@@ -21,7 +22,8 @@ const LAST_OUTPUT: u64 = 1 << 20;
 impl Terminal {
     pub(in crate::mux) fn exited(&mut self, exit: ExitCode) {
         for (output, &channel) in self.outputs.iter_mut().zip(self.ring.channels()) {
-            (output.is_readable, output.end) = (true, Some(self.ring.head(channel) + LAST_OUTPUT));
+            let end = (!self.ring.has(Flag::Job)).then(|| self.ring.head(channel) + LAST_OUTPUT);
+            (output.is_readable, output.end) = (true, end);
         }
         self.exit = Some(exit);
     }
@@ -55,12 +57,25 @@ impl Terminal {
         self.read_output(shared);
     }
 
+    /// For the log, what a program wrote that had no viewer left to read it for.
+    pub(in crate::mux) fn read_last_output(&mut self, shared: &mut Shared) {
+        while self.exit.is_some() && self.ring.channels().iter().any(|&channel| self.can_read(channel)) {
+            self.read_output(shared);
+        }
+    }
+
     fn read_output(&mut self, shared: &mut Shared) {
         for &channel in self.ring.channels() {
             let limit = self.limit(channel).min(self.ring.head(channel) + TURN);
             let output = &mut self.outputs[channel as usize];
             while output.is_readable && self.ring.head(channel) < limit {
-                let (got, asked) = self.ring.fill(channel, limit, &output.fd, &mut shared.tally).unwrap_or((0, 1));
+                let filled = self.ring.fill(channel, limit, &output.fd, &mut shared.tally);
+                let (got, asked) = filled.unwrap_or((0, 1));
+                if self.ring.has(Flag::Job) {
+                    (output.is_readable, output.end) = (got > 0, (got == 0 && filled.is_ok()).then_some(0));
+                    self.is_busy |= got >= BUSY;
+                    continue;
+                }
                 self.is_busy |= got >= BUSY;
                 // A short read has emptied the buffer, and new output is a new event. Only a read that finds nothing
                 // proves that the kernel holds no more, which is needed at the end alone.
