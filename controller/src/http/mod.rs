@@ -2,12 +2,14 @@
 //! declared proxy, on the same port.
 
 mod extract;
+mod outbox;
 mod page;
 mod plain;
 mod problem;
 mod routes;
 mod terminal;
 mod tls;
+mod turns;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -44,7 +46,7 @@ pub(crate) struct Front {
 impl Front {
     pub(crate) fn new(service: Arc<Service>, address: SocketAddr, state_dir: &std::path::Path) -> anyhow::Result<Self> {
         Ok(Self {
-            router: routes::router(service.clone())?,
+            router: routes::router(service.clone())?.layer(axum::Extension(turns::Turns::default())),
             tls: tls::acceptor(&service, address, state_dir)?,
             service,
         })

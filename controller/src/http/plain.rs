@@ -1,9 +1,7 @@
 //! A terminal for a stock WebSocket client: binary messages are its bytes, and text messages are JSON. The controller is
 //! the viewer on the client's behalf: it gives credit, resumes when a node's link comes back, and repaints.
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use axum::extract::ws::{Message, WebSocket};
@@ -16,14 +14,15 @@ use berth_proto::wire::{
 };
 use berth_proto::wire::{client_frame, server_frame};
 use berth_screen::Screen;
-use futures_util::stream::SplitSink;
-use futures_util::{SinkExt, StreamExt};
+use futures_util::StreamExt;
 use serde::Deserialize;
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
 use tokio::time::{interval, sleep_until, timeout};
 
+use super::outbox::Outbox;
 use super::terminal::{self, Connection, Gate};
+use super::turns::Turn;
 
 /// The least credit that is given: the way to the client is not known, and a browser takes output in bursts.
 const WINDOW: u32 = 256 << 10;
@@ -47,52 +46,13 @@ enum Control {
     Hangup,
 }
 
-/// What waits to be sent to the client.
-struct Outbox {
-    sink: SplitSink<WebSocket, Message>,
-    queue: VecDeque<Message>,
-    is_flushed: bool,
-    /// Binary bytes: queued, handed to the socket, and acknowledged, if the client does that.
-    queued: u64,
-    sent: u64,
-    acknowledged: Option<u64>,
-}
-
-impl Outbox {
-    fn push(&mut self, message: Message) {
-        if let Message::Binary(bytes) = &message {
-            self.queued += bytes.len() as u64;
-        }
-        self.queue.push_back(message);
-    }
-
-    fn say(&mut self, message: &serde_json::Value) {
-        self.push(Message::Text(message.to_string().into()));
-    }
-
-    fn backlog(&self) -> usize {
-        usize::try_from(self.queued - self.acknowledged.unwrap_or(self.sent)).unwrap_or(usize::MAX)
-    }
-
-    /// Ready once all has been sent.
-    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<Result<(), axum::Error>> {
-        while !self.queue.is_empty() {
-            ready!(self.sink.poll_ready_unpin(context))?;
-            let Some(message) = self.queue.pop_front() else { break };
-            self.sink.start_send_unpin(message)?;
-            self.is_flushed = false;
-        }
-        ready!(self.sink.poll_flush_unpin(context))?;
-        (self.is_flushed, self.sent) = (true, self.queued);
-        Poll::Ready(Ok(()))
-    }
-}
-
 enum End {
     /// The socket has closed.
     Closed,
     Left(How),
     Failed(Error),
+    /// The viewer has come back on another socket.
+    Replaced,
 }
 
 struct Viewer {
@@ -116,7 +76,14 @@ fn cells(size: Option<Size>) -> berth_screen::Size {
     berth_screen::Size { rows, cols }
 }
 
-pub(super) async fn serve(socket: WebSocket, gate: Gate, open: Open, lingers: bool, acknowledges: bool) {
+pub(super) async fn serve(
+    socket: WebSocket,
+    gate: Gate,
+    mut turn: Turn,
+    open: Open,
+    lingers: bool,
+    acknowledges: bool,
+) {
     let ((sink, mut messages), now) = (socket.split(), Instant::now());
     let inflow = Inflow::new(Channel::Stdout, true, now);
     let mut viewer = Viewer {
@@ -129,14 +96,7 @@ pub(super) async fn serve(socket: WebSocket, gate: Gate, open: Open, lingers: bo
         unsent: Vec::new(),
         inflow,
         outflow: Outflow::default(),
-        outbox: Outbox {
-            sink,
-            queue: VecDeque::new(),
-            is_flushed: true,
-            queued: 0,
-            sent: 0,
-            acknowledged: acknowledges.then_some(0),
-        },
+        outbox: Outbox::new(sink, acknowledges),
         heard: now,
         passed_on: now,
     };
@@ -149,7 +109,7 @@ pub(super) async fn serve(socket: WebSocket, gate: Gate, open: Open, lingers: bo
         let is_connected = viewer.connection.is_some();
         let (frames, writer) =
             viewer.connection.as_mut().map(|connection| (&mut connection.frames, &mut connection.writer)).unzip();
-        let has_output = !viewer.outbox.queue.is_empty() || !viewer.outbox.is_flushed;
+        let has_output = viewer.outbox.has_output();
         let step = tokio::select! {
             message = messages.next(), if viewer.outflow.room() > 0 => match message {
                 Some(Ok(message)) => viewer.hear_client(message),
@@ -166,6 +126,7 @@ pub(super) async fn serve(socket: WebSocket, gate: Gate, open: Open, lingers: bo
                 viewer.connection = Some(viewer.gate.connect(viewer.open.clone()));
                 Ok(())
             }
+            () = turn.until_over() => Err(End::Replaced),
             _ = ticks.tick() => viewer.tick(timeouts.viewer_keepalive().duration(), timeouts.disconnect.duration()),
         };
         match step {
@@ -187,6 +148,10 @@ impl Viewer {
     }
 
     fn give_credit(&mut self) {
+        // While input waits for room the socket is not read, and a paste would wait for the acks of its own echo.
+        if self.outflow.room() == 0 {
+            self.outbox.take_sent_for_shown();
+        }
         self.inflow.show(self.outbox.backlog(), Instant::now());
         if let Some(mut credit) = self.inflow.credit().filter(|_| self.is_open) {
             credit.window = credit.window.max(WINDOW);
@@ -199,6 +164,7 @@ impl Viewer {
         let now = Instant::now();
         if self.outflow.room() == 0 {
             self.heard = now;
+            self.outbox.reassure();
         }
         if now - self.heard >= disconnect {
             return Err(End::Left(How::Close));
@@ -206,9 +172,7 @@ impl Viewer {
         if now - self.passed_on >= keepalive || self.outbox.backlog() > 0 {
             self.passed_on = now;
             self.send(client_frame::Kind::Keepalive(Keepalive {}));
-            if self.outbox.queue.is_empty() {
-                self.outbox.push(Message::Ping(Default::default()));
-            }
+            self.outbox.ping();
         }
         Ok(())
     }
@@ -239,11 +203,8 @@ impl Viewer {
                 while self.is_open && self.outflow.next_frame(&mut self.unsent) {}
                 self.send(client_frame::Kind::Signal(wire::Signal { name }));
             }
-            Control::Keepalive => {}
-            Control::Ack { bytes } => {
-                self.outbox.acknowledged =
-                    self.outbox.acknowledged.map(|before| bytes.clamp(before, self.outbox.queued))
-            }
+            Control::Keepalive => self.outbox.reassure(),
+            Control::Ack { bytes } => self.outbox.acknowledge(bytes),
             Control::Detach => return Err(End::Left(How::Detach)),
             Control::Hangup => return Err(End::Left(How::HangUp)),
         }
@@ -287,8 +248,7 @@ impl Viewer {
         if self.open.resume.is_none() {
             // The seat may be that of an earlier socket with the same viewer's id.
             self.outflow.start_at(opened.stdin_offset);
-            // Only a client that has asked for more than the bare protocol is told more.
-            if self.outbox.acknowledged.is_some() {
+            if self.outbox.is_acknowledged() {
                 self.outbox.say(
                     &json!({"type": "opened", "terminal": opened.terminal, "node": opened.node, "kept": opened.kept}),
                 );
@@ -323,6 +283,10 @@ impl Viewer {
     async fn finish(&mut self, end: End, lingers: bool) {
         let how = match end {
             End::Left(how) => Some(how),
+            End::Replaced => {
+                self.connection = None;
+                return self.outbox.say(&json!({"type": "error", "message": "this terminal was opened elsewhere"}));
+            }
             End::Closed => (!lingers).then_some(How::Close),
             End::Failed(error) => {
                 self.outbox.say(&json!({"type": "error", "message": error.message}));

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::extract::ws::rejection::WebSocketUpgradeRejection;
 use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
 use axum::http::HeaderMap;
@@ -23,6 +24,7 @@ use tokio::io::{AsyncWriteExt, DuplexStream, ReadHalf, WriteHalf};
 use super::extract::{Path, Query, User, Visitor, header};
 use super::plain;
 use super::problem::Problem;
+use super::turns::Turns;
 use crate::clients::{self, Origin};
 use crate::relay::{self, Outlet};
 use crate::service::{Caller, Service};
@@ -86,6 +88,12 @@ impl Parameters {
     }
 }
 
+/// As a browser writes it: without the path, and without the scheme's own port.
+fn origin_of(url: &str) -> String {
+    let origin = url.split('/').take(3).collect::<Vec<_>>().join("/");
+    origin.strip_suffix(if url.starts_with("https:") { ":443" } else { ":80" }).unwrap_or(&origin).into()
+}
+
 /// A browser lets any site open a WebSocket to any other, and only says which site it was.
 fn check_origin(headers: &HeaderMap, service: &Service) -> Result<(), Problem> {
     let Some(origin) = headers.get(ORIGIN) else { return Ok(()) };
@@ -94,13 +102,7 @@ fn check_origin(headers: &HeaderMap, service: &Service) -> Result<(), Problem> {
         .split_once("://")
         .zip(header(headers, HOST))
         .is_some_and(|((_, site), host)| site.eq_ignore_ascii_case(host));
-    if is_own
-        || service
-            .config
-            .http
-            .public_url
-            .as_ref()
-            .is_some_and(|url| url.trim_end_matches('/').eq_ignore_ascii_case(origin))
+    if is_own || service.config.http.public_url.as_ref().is_some_and(|url| origin_of(url).eq_ignore_ascii_case(origin))
     {
         return Ok(());
     }
@@ -119,6 +121,7 @@ fn bounded(upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>) -> Resu
 pub(super) async fn open(
     visitor: Visitor,
     headers: HeaderMap,
+    Extension(turns): Extension<Turns>,
     Path(id): Path<SessionId>,
     parameters: Result<Query<Parameters>, Problem>,
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
@@ -136,7 +139,7 @@ pub(super) async fn open(
     let (gate, open) = (Gate { service, caller }, parameters.open(id));
     Ok(bounded(upgrade)?.protocols([PROTOBUF]).on_upgrade(async move |socket| match socket.protocol() {
         Some(_) => serve_protobuf(socket, gate.connect(open), lingers).await,
-        None => plain::serve(socket, gate, open, lingers, acknowledges).await,
+        None => plain::serve(socket, gate, turns.take(&open), open, lingers, acknowledges).await,
     }))
 }
 
