@@ -12,8 +12,8 @@ const LARGEST_MESSAGE = 64 << 10;
  * What brings a viewer back to its terminal.
  * @typedef {{ viewer: string, node?: string, terminal?: number }} Seat
  * @typedef {{ type: string, terminal: number, node: string, code: number, reason?: string, message: string }} Said
- * @typedef {{ hear(said: Said): void, lost(): void, size(): { rows: number, cols: number },
- *   write(bytes: Uint8Array, shown: () => void): void }} Screen
+ * @typedef {{ hear(said: Said): void, lost(isRefused: boolean): void,
+ *   size(): { rows: number, cols: number }, write(bytes: Uint8Array, shown: () => void): void }} Screen
  */
 
 export class Link {
@@ -53,8 +53,10 @@ export class Link {
     const count = { received: 0, acknowledged: 0 };
     this.#unanswered = 0;
     socket.binaryType = "arraybuffer";
-    socket.onclose = () => this.#retry();
+    // The ticket has just come by the same way, and a browser does not say why a socket failed to open.
+    socket.onclose = () => this.#retry(this.#failures > 0);
     socket.onopen = () => {
+      socket.onclose = () => this.#retry();
       this.say({ type: "resize", ...this.screen.size() });
       this.#unsent.splice(0).forEach((bytes) => this.type(bytes));
     };
@@ -101,10 +103,10 @@ export class Link {
     this.#socket = null;
   }
 
-  #retry() {
+  #retry(isRefused = false) {
     if (this.#isOver) return;
     this.#drop();
-    this.screen.lost();
+    this.screen.lost(isRefused);
     setTimeout(() => this.#dial(), api.backoff(this.#failures++));
   }
 

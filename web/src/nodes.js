@@ -9,7 +9,7 @@ const POLL_MS = 3000;
 /** @param {number} all @param {number} free @param {(amount: number) => string} words */
 function use(all, free, words = String) {
   const meter = h("meter", { max: all, value: all - free, "aria-hidden": "true" });
-  return all ? h("span", {}, meter, `${words(all - free)} of ${words(all)}`) : "none";
+  return all ? h("span", { class: "use" }, meter, `${words(all - free)} of ${words(all)}`) : "none";
 }
 
 /** @param {ClusterNode} node */

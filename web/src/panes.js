@@ -4,7 +4,7 @@ import * as api from "./api.js";
 import { button, describe, empty, fill, h, table } from "./dom.js";
 import { badge, hasEnded, moment, size } from "./words.js";
 
-/** @typedef {(pane: HTMLElement, session: Session, signal: AbortSignal) => unknown} Pane */
+/** @typedef {(pane: HTMLElement, session: Session, signal: AbortSignal) => Promise<void>} Pane */
 
 const MOST_ROWS = 1000;
 const LONGEST_LOG = 200_000;
@@ -43,7 +43,7 @@ export async function log(pane, { id }, signal) {
 }
 
 /** @type {Pane} */
-export function recording(pane, { id }) {
+export async function recording(pane, { id }) {
   const save = button("Export the recording", () => api.download(`sessions/${id}/recording`, `${id}.cast`));
   const note = empty("This session is sensitive: its input and output are recorded, and each export is audited.");
   note.append(save);
@@ -71,7 +71,7 @@ export async function outputs(pane, session, signal) {
 }
 
 /** @type {Pane} */
-export function steps(pane, session) {
+export async function steps(pane, session) {
   const rows = (session.steps ?? []).map((step) => [
     step.pipeline,
     step.name,
@@ -83,7 +83,7 @@ export function steps(pane, session) {
 }
 
 /** @type {Pane} */
-export function score(pane, session) {
+export async function score(pane, session) {
   const row = (/** @type {Check} */ check) => [
     check.name,
     badge(check.passed ? "passed" : "failed"),

@@ -25,7 +25,7 @@ export function allowTerminalStyles() {
   const create = document.createElement.bind(document);
   document.createElement = (/** @type {string} */ tag) =>
     tag === "style" ? actAsStyle(create("template")) : create(tag);
-  HTMLSpanElement.prototype.setAttribute = function (name, value) {
+  HTMLSpanElement.prototype.setAttribute = function (/** @type {string} */ name, /** @type {string} */ value) {
     if (name === "style") this.style.cssText = value;
     else Element.prototype.setAttribute.call(this, name, value);
   };

@@ -7,6 +7,8 @@ import { Link } from "./link.js";
 import { terminalTheme } from "./theme.js";
 import { hasEnded, isUp, moment } from "./words.js";
 
+const REFUSED = "No WebSocket gets through: a proxy must pass them on, and be named in http.public_url.";
+
 const newViewer = () => String(crypto.getRandomValues(new BigUint64Array(1))[0] | 1n);
 
 /** Ctrl+. leaves the terminal, which takes Tab for itself, and Ctrl+Shift+C copies. @param {KeyboardEvent} event */
@@ -30,6 +32,7 @@ export class TerminalPane {
   #terminal = new Terminal({
     fontFamily: getComputedStyle(document.documentElement).getPropertyValue("--mono"),
     fontSize: 14,
+    lineHeight: 1.2,
     scrollback: 10_000,
     minimumContrastRatio: 3,
     theme: terminalTheme(),
@@ -41,7 +44,7 @@ export class TerminalPane {
   #node = h("select", { "aria-label": "Node" });
   #newShell = button("Open a shell", () => this.#openAnother(), "quiet");
   #hangUp = button("Hang up", () => this.#leave("hangup", "You have hung up."), "quiet");
-  #hint = h("span", { class: "faint" }, h("kbd", {}, "Ctrl+."), " leaves the terminal");
+  #hint = h("span", { class: "faint hint" }, h("kbd", {}, "Ctrl+."), " leaves the terminal");
   #bar = h("div", { class: "row status" }, this.#status, this.#hint, this.#node, this.#newShell, this.#hangUp);
   /** @type {Link | null} */
   #link = null;
@@ -107,7 +110,7 @@ export class TerminalPane {
     this.#link = new Link(this.session.id, seat, {
       size: () => ({ rows: terminal.rows, cols: terminal.cols }),
       write: (bytes, shown) => terminal.write(bytes, shown),
-      lost: () => (this.#status.textContent = "The link is down. Reconnecting…"),
+      lost: (isRefused) => (this.#status.textContent = `${isRefused ? REFUSED : "The link is down."} Reconnecting…`),
       hear: (said) => this.#hear(said),
     });
     this.#showControls();

@@ -6,6 +6,8 @@ import sys
 
 
 def main() -> None:
+    # `-c` puts the current directory first, where a user's own code.py or random.py would break IPython.
+    sys.path[:] = [entry for entry in sys.path if entry]
     missing = [name.lower() for name in ("IPython", "fsspec") if importlib.util.find_spec(name) is None]
     if missing:
         node, names = os.environ["BERTH_NODE"], " ".join(missing)

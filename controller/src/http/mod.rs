@@ -31,6 +31,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const LARGEST_HEAD: usize = 64 << 10;
 /// Descriptors that connections may not take, so that the store and the logs always have some.
 const RESERVE: u64 = 128;
+/// What may wait in the kernel for a slow link. Its default is megabytes, all to be shown before a Ctrl-C takes effect.
+const MOST_UNSENT: u32 = 64 << 10;
 const TLS_HANDSHAKE: u8 = 0x16;
 
 /// Who a request comes from, as its connection tells.
@@ -71,6 +73,7 @@ impl Front {
     async fn serve(self: Arc<Self>, socket: TcpStream, peer: IpAddr) -> Option<()> {
         use rustix::net::sockopt;
         socket.set_nodelay(true).ok()?;
+        socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MOST_UNSENT).ok()?;
         sockopt::set_socket_keepalive(&socket, true)
             .and_then(|()| sockopt::set_tcp_keepidle(&socket, PATIENCE))
             .ok()?;
@@ -90,7 +93,7 @@ impl Front {
 
 async fn speak(socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, router: Router, peer: IpAddr) {
     let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(LARGEST_HEAD);
+    http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_header_size(LARGEST_HEAD);
     let router = TowerToHyperService::new(router);
     let service = hyper::service::service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
         request.extensions_mut().insert(Peer(peer));

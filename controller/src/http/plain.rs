@@ -113,8 +113,8 @@ pub(super) async fn serve(
         let step = tokio::select! {
             message = messages.next(), if viewer.outflow.room() > 0 => match message {
                 Some(Ok(message)) => viewer.hear_client(message),
-                Some(Err(error)) if error.to_string().contains("Space limit") => Err(End::Failed(terminal::complaint(&error))),
-                None | Some(Err(_)) => Err(End::Closed),
+                Some(Err(error)) => Err(End::Failed(terminal::complaint(&error))),
+                None => Err(End::Closed),
             },
             sent = poll_fn(|context| viewer.outbox.poll_send(context)), if has_output => sent.map_err(|_| End::Closed),
             Some(frame) = async { Some(frames?.next(wire::MESSAGE_LIMIT).await) } => viewer.hear_agent(frame).await,
@@ -295,13 +295,8 @@ impl Viewer {
         };
         while self.is_open && self.outflow.next_frame(&mut self.unsent) {}
         how.into_iter().for_each(|how| self.send(client_frame::Kind::Leave(Leave { how: how.into() })));
-        if let Some(mut connection) = self.connection.take() {
-            let _ = timeout(super::PATIENCE, connection.writer.write_all(&self.unsent)).await;
-            // The relay ends when its output has nowhere to go, so that is read until it has passed the last input on.
-            tokio::spawn(timeout(super::PATIENCE, async move {
-                let _ = connection.writer.shutdown().await;
-                while connection.frames.next::<ServerFrame>(wire::MESSAGE_LIMIT).await.is_ok() {}
-            }));
+        if let Some(connection) = self.connection.take() {
+            connection.close(std::mem::take(&mut self.unsent));
         }
     }
 }

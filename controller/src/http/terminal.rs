@@ -136,7 +136,12 @@ pub(super) async fn open(
     service.own_session(&caller, id).await?;
     let Query(parameters) = parameters?;
     let (lingers, acknowledges) = (parameters.viewer.is_some(), parameters.ack.unwrap_or(false));
-    let (gate, open) = (Gate { service, caller }, parameters.open(id));
+    let open = parameters.open(id);
+    // Else only the node knows whether a terminal will be started or joined, and the refusal is a frame.
+    if !(lingers || open.reuse || open.read_only || open.terminal != 0) {
+        service.with(|shared| shared.cluster.check_terminals(&caller.user))?;
+    }
+    let gate = Gate { service, caller };
     Ok(bounded(upgrade)?.protocols([PROTOBUF]).on_upgrade(async move |socket| match socket.protocol() {
         Some(_) => serve_protobuf(socket, gate.connect(open), lingers).await,
         None => plain::serve(socket, gate, turns.take(&open), open, lingers, acknowledges).await,
@@ -173,6 +178,19 @@ pub(super) struct Connection {
     pub(super) writer: WriteHalf<DuplexStream>,
 }
 
+impl Connection {
+    /// The relay ends when its output has nowhere to go, so that is read until it has passed the `last` frames on.
+    pub(super) fn close(self, last: Vec<u8>) {
+        let Self { mut frames, mut writer } = self;
+        let sending = async move {
+            let _ = writer.write_all(&last).await;
+            let _ = writer.shutdown().await;
+        };
+        let draining = async move { while frames.next::<ServerFrame>(wire::MESSAGE_LIMIT).await.is_ok() {} };
+        tokio::spawn(tokio::time::timeout(super::PATIENCE, futures_util::future::join(sending, draining)));
+    }
+}
+
 impl Gate {
     /// A stream like a QUIC client's, through the same checks and the same relay.
     pub(super) fn connect(&self, open: Open) -> Connection {
@@ -195,7 +213,7 @@ fn failure(error: Error) -> ServerFrame {
     server_frame::Kind::Error(error).into()
 }
 
-pub(super) fn leave() -> Vec<u8> {
+fn leave() -> Vec<u8> {
     frame::encode(&ClientFrame::from(client_frame::Kind::Leave(Leave::default())))
 }
 
@@ -235,10 +253,7 @@ async fn serve_protobuf(socket: WebSocket, Connection { mut frames, mut writer }
         result = inward => result,
         result = outward => result,
     };
-    if !lingers {
-        let _ = writer.write_all(&leave()).await;
-    }
-    drop((frames, writer));
+    Connection { frames, writer }.close(if lingers { Vec::new() } else { leave() });
     if let Err(error) = result {
         let _ = sink.send(Message::Binary(failure(error).encode_to_vec().into())).await;
     }
@@ -252,7 +267,13 @@ pub(super) async fn close(
 ) {
     let closing = async {
         let _ = sink.send(Message::Close(Some(axum::extract::ws::CloseFrame { code: 1000, reason: "".into() }))).await;
-        while let Some(Ok(_)) = messages.next().await {}
+        while let Some(Ok(message)) = messages.next().await {
+            if matches!(message, Message::Close(_)) {
+                return;
+            }
+        }
+        // After a refused message nothing more can be read, so the peer is given time instead.
+        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
     };
     let _ = tokio::time::timeout(super::PATIENCE, closing).await;
 }

@@ -129,11 +129,15 @@ impl Recorder {
         self.with_writer(move |writer| writer.append(&entry, limit)).await
     }
 
+    /// All of it happens in the job, which goes on if this is dropped: an anchor is given only once.
     async fn anchor(&self) -> Result<(), Error> {
-        if let Some(anchor) = self.with_writer(Writer::sync).await? {
-            self.service.with(|shared| shared.changes.push(Change::Anchor(self.key.id, anchor)));
-        }
-        Ok(())
+        let (service, id) = (self.service.clone(), self.key.id);
+        self.with_writer(move |writer| {
+            let anchor = writer.sync()?.map(|anchor| Change::Anchor(id, anchor));
+            service.with(|shared| shared.changes.extend(anchor));
+            Ok(())
+        })
+        .await
     }
 
     pub(crate) async fn relay(
