@@ -23,6 +23,7 @@ use anyhow::{Result, anyhow};
 use berth_proto::config::{Config, Source};
 use berth_proto::{document, files};
 
+pub use crate::sandbox::builtin::run_if_builtin;
 pub use crate::sys::process::as_daemon;
 
 #[derive(clap::Args)]

@@ -11,6 +11,9 @@ struct Command {
 }
 
 fn main() -> std::process::ExitCode {
+    if let Some(code) = berth_agent::run_if_builtin() {
+        return code;
+    }
     match berth_agent::run_if_mux().unwrap_or_else(|| berth_agent::run(&Command::parse().options)) {
         Ok(()) => std::process::ExitCode::SUCCESS,
         Err(error) => {

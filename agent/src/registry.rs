@@ -2,6 +2,7 @@
 //! as calls, and `poll` gives the effects.
 
 mod jobs;
+mod logins;
 mod reconcile;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};

@@ -1,5 +1,7 @@
 //! The command line.
 
+pub(crate) mod connections;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 
@@ -51,6 +53,9 @@ pub(crate) enum ClientCommand {
     /// Runs a program on pipes: stdin, stdout, stderr and exit code are as with a local one
     #[command(after_help = "Examples:\n  berth launch 7 -- nvidia-smi\n  berth launch 7 --all --label -- hostname")]
     Launch(Launch),
+    Forward(connections::Forward),
+    SshConfig(connections::SshConfig),
+    SshProxy(connections::SshProxy),
     /// Lists your sessions; an admin sees everybody's
     #[command(alias = "ls", after_help = "Example:\n  berth list --all -o json")]
     List {
@@ -79,7 +84,10 @@ pub(crate) enum ClientCommand {
     },
     /// Adds to a session's walltime
     #[command(after_help = "Example:\n  berth extend 7 30m")]
-    Extend { id: SessionId, duration: Walltime },
+    Extend {
+        id: SessionId,
+        duration: Walltime,
+    },
     /// Prints the latest output of a session's programs, after its end too
     #[command(after_help = "Example:\n  berth logs 7 -f")]
     Logs {
@@ -112,7 +120,9 @@ pub(crate) enum ClientCommand {
     },
     /// Verifies a sensitive session's recording, and prints it as asciicast v2
     #[command(after_help = "Example:\n  berth recording 7 > 7.cast && asciinema play 7.cast")]
-    Recording { id: SessionId },
+    Recording {
+        id: SessionId,
+    },
     /// Prints a link that logs a browser in, once
     #[command(after_help = "Example:\n  xdg-open \"$(berth web)\"")]
     Web,

@@ -7,6 +7,7 @@ mod credentials;
 mod defaults;
 mod local;
 mod output;
+mod peer;
 mod request;
 mod viewer;
 
@@ -22,6 +23,9 @@ use crate::output::say;
 const FAILURE: u8 = 255;
 
 pub fn main() -> ExitCode {
+    if let Some(code) = berth_agent::run_if_builtin() {
+        return code;
+    }
     let result = match berth_agent::run_if_mux() {
         Some(result) => result.map(|()| 0),
         None => Arguments::try_parse().map_or_else(arguments::explain, |arguments| run(arguments.command)),

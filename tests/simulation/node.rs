@@ -76,7 +76,9 @@ impl Node {
                 self.sandboxes.entry(key).and_modify(|sandbox| sandbox.deadline = (at != 0).then_some(Time(at)));
                 self.registry.set_deadline(key, at, now);
             }
-            Message::Order(_, order::Kind::Spawn(_) | order::Kind::Job(_)) => panic!("a spawn came on the control stream"),
+            Message::Order(_, order::Kind::Spawn(_) | order::Kind::Job(_)) => {
+                panic!("a spawn came on the control stream")
+            }
         }
     }
 

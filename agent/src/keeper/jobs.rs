@@ -14,7 +14,7 @@ use crate::sys::process::FAILURE;
 impl Purpose {
     pub(super) fn job(self) -> Option<u64> {
         match self {
-            Self::Viewer(_) => None,
+            Self::Viewer(_) | Self::Login(_) | Self::Port(_) => None,
             Self::Task(id) | Self::Step(id) | Self::Check(id) => Some(id),
         }
     }
@@ -23,7 +23,7 @@ impl Purpose {
 impl Terminal {
     /// Whether it is a program of the owner's that still runs.
     pub(super) fn is_active(&self) -> bool {
-        self.child.is_some() && matches!(self.purpose, Purpose::Viewer(_) | Purpose::Task(_))
+        self.child.is_some() && matches!(self.purpose, Purpose::Viewer(_) | Purpose::Login(_) | Purpose::Task(_))
     }
 }
 
@@ -107,7 +107,9 @@ impl Keeper {
                 }
                 (Some(interrupt::Kind::HangUp(_)), Purpose::Task(_)) => child.signal_group(Signal::HUP),
                 // Its viewers leave, and the mux then closes it. A program that ignores SIGHUP keeps nobody in.
-                (Some(interrupt::Kind::HangUp(reason)), Purpose::Viewer(_)) if !terminal.is_released => {
+                (Some(interrupt::Kind::HangUp(reason)), purpose)
+                    if purpose.viewer().is_some() && !terminal.is_released =>
+                {
                     let exit = ExitCode { code: 128 + Signal::HUP.as_raw(), reason: reason.clone() };
                     (terminal.exit, terminal.is_released) = (Some(exit.clone()), true);
                     self.mux.send(&ToMux::Exited(*key, exit));

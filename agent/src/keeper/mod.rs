@@ -1,6 +1,7 @@
 //! The keeper: the process that has the privileges and no network. This file is its loop, whose events are signals,
 //! children, timers and the mux's requests.
 
+mod connections;
 mod jobs;
 mod lifecycle;
 mod requests;

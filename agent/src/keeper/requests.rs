@@ -75,7 +75,9 @@ impl Keeper {
 
     fn spawn_granted(&mut self, grant: &Grant, viewer: u64, size: Size) -> Result<(), Error> {
         match self.grants.redeem(grant, Time::now()) {
-            Ok((sandbox, order::Kind::Spawn(program))) => self.spawn(sandbox, &program, Purpose::Viewer(viewer), size),
+            Ok((sandbox, order::Kind::Spawn(program))) => {
+                self.spawn(sandbox, &program, Purpose::of_viewer(viewer, &program), size)
+            }
             Ok(_) => Err(Code::Forbidden.because("the grant is not for a program")),
             Err(refusal) => Err(Code::Forbidden.because(refusal.why)),
         }

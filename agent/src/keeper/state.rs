@@ -93,6 +93,10 @@ pub(super) struct Wishes {
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) enum Purpose {
     Viewer(u64),
+    /// A viewer's SSH connection. It keeps its session going, but never ends it.
+    Login(u64),
+    /// A viewer's connection to a port, which has no bearing on its session.
+    Port(u64),
     /// These are jobs, each with its id.
     Task(u64),
     Step(u64),

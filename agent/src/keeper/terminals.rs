@@ -49,9 +49,13 @@ impl Keeper {
     }
 
     fn make_ring(&self, pipes: bool, purpose: Purpose, wishes: Wishes) -> io::Result<OwnedFd> {
-        let opener = if let Purpose::Viewer(viewer) = purpose { viewer } else { 0 };
+        let opener = purpose.viewer().unwrap_or(0);
         let (memfd, ring) = Ring::create(self.config.node.ring.0, pipes, opener)?;
-        ring.set_log_limit(if matches!(purpose, Purpose::Check(_)) { 0 } else { wishes.log_limit });
+        ring.set_log_limit(if matches!(purpose, Purpose::Check(_)) || purpose.is_connection() {
+            0
+        } else {
+            wishes.log_limit
+        });
         ring.set(Flag::Job, opener == 0);
         ring.set(Flag::Screen, wishes.screens && !pipes);
         ring.set(Flag::Activity, wishes.activity && !pipes);
@@ -76,6 +80,7 @@ impl Keeper {
         ends.input.take_if(|_| purpose.job().is_some());
         let key = TerminalKey { sandbox, number: found.terminals_opened + 1 };
         let command = match (program.argv.as_slice(), program.command.as_str()) {
+            _ if matches!(purpose, Purpose::Login(_)) => "ssh".into(),
             ([], "") => entrance.account.shell.to_string_lossy().into_owned(),
             ([], command) => command.into(),
             (argv, _) => String::from_utf8_lossy(&argv.join(&b' ')).into_owned(),
@@ -99,9 +104,9 @@ impl Keeper {
         );
         self.state.sandboxes.entry(sandbox).and_modify(|sandbox| {
             sandbox.terminals_opened = key.number;
-            sandbox.tasks += u32::from(program.pipes && purpose.job().is_none());
+            sandbox.tasks += u32::from(program.pipes && purpose.is_counted());
         });
-        if purpose.job().is_none() {
+        if purpose.is_counted() {
             self.state.registry.spawned(sandbox);
         }
         self.announce_terminal(key);
@@ -149,6 +154,9 @@ impl Keeper {
         let Some(terminal) = self.state.terminals.get_mut(&key) else { return };
         if terminal.purpose.job().is_some() {
             return self.job_program_ended(key, code);
+        }
+        if terminal.purpose.is_connection() {
+            return self.connection_ended(key, code);
         }
         self.state.sandboxes.entry(key.sandbox).and_modify(|sandbox| sandbox.tasks -= u32::from(terminal.pipes));
         let now = Time::now();

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::account::Account;
 use super::cgroup::Limits;
-use super::{Entrance, Footprint, environment, images, is_root, mounts};
+use super::{Entrance, Footprint, environment, images, is_root, mounts, ssh_commands};
 use crate::inventory::Inventory;
 use crate::link::{receive_with_fds, send_with_fds};
 use crate::sys::devices;
@@ -93,6 +93,9 @@ fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
     let directory = &footprint.directory;
     mounts::make_directory(directory, account.uid, account.gid)?;
     let socket = listen(&directory.join("socket"), account.uid).context("cannot make the session's socket")?;
+    if spec.nodes.len() > 1 {
+        ssh_commands::install(directory).context("cannot make the session's ssh command")?;
+    }
     let mut variables = environment::of_session(spec, footprint, &account, &node.name, !node.gpus.is_empty());
     let (mut namespaces, mut tun) = (Vec::new(), None);
     if node.enforces(Enforcement::Tmp) || !spec.images.is_empty() || spec.private_network {

@@ -3,6 +3,7 @@
 
 pub(crate) mod account;
 pub(crate) mod build;
+pub(crate) mod builtin;
 pub(crate) mod cgroup;
 pub(crate) mod dismantle;
 mod environment;
@@ -13,6 +14,7 @@ pub(crate) mod porter;
 pub(crate) mod program;
 mod shepherd;
 mod signature;
+mod ssh_commands;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

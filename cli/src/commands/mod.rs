@@ -1,11 +1,13 @@
 //! The client commands.
 
 mod admin;
+mod forward;
 mod history;
 mod login;
 mod outputs;
 mod programs;
 pub(crate) mod sessions;
+mod ssh;
 
 use std::sync::Arc;
 
@@ -22,6 +24,7 @@ pub(crate) async fn run(command: Command) -> Result<u8> {
         Command::Down => return local::down().await.map(|()| 0),
         Command::Status(output) => return local::status(*output).map(|()| 0),
         Command::Login(flags) => return login::run(flags).await.map(|()| 0),
+        Command::SshConfig(_) => return ssh::config().map(|()| 0),
         Command::Session(flags) if flags.local => local::up(&Up::default()).await?,
         _ => credentials::client().await?,
     });
@@ -35,6 +38,8 @@ async fn run_with(client: &Arc<Client>, command: Command) -> Result<u8> {
         Command::Session(flags) => return programs::session(client, *flags).await,
         Command::Attach(flags) => return programs::attach(client, flags).await,
         Command::Launch(flags) => return programs::launch(client, flags).await,
+        Command::Forward(flags) => return forward::run(client, flags).await,
+        Command::SshProxy(flags) => return ssh::proxy(client, flags).await,
         Command::Cancel { ids, wait } => return sessions::cancel(client, &ids, wait).await,
         Command::List { all, output } => sessions::list(client, all, output).await?,
         Command::Show { session, output } => sessions::show(client, session.id, output).await?,
@@ -47,7 +52,9 @@ async fn run_with(client: &Arc<Client>, command: Command) -> Result<u8> {
         Command::Nodes(output) => admin::nodes(client, output).await?,
         Command::Node(command) => admin::node(client, command).await?,
         Command::Token(command) => admin::token(client, command).await?,
-        Command::Up(_) | Command::Down | Command::Status(_) | Command::Login(_) => unreachable!("these need no client"),
+        Command::Up(_) | Command::Down | Command::Status(_) | Command::Login(_) | Command::SshConfig(_) => {
+            unreachable!("these need no client")
+        }
     }
     Ok(0)
 }

@@ -1,5 +1,6 @@
 //! The viewer: joins this process's standard I/O to a terminal or to tasks in a session.
 
+mod connection;
 mod escape;
 mod remote;
 mod signals;
@@ -7,6 +8,7 @@ mod stdio;
 mod tasks;
 mod terminal;
 
+pub(crate) use self::connection::{carry, check, open_builtin};
 pub(crate) use self::escape::EscapeKey;
 pub(crate) use self::signals::{Signals, exit_code_for};
 pub(crate) use self::tasks::run as run_tasks;

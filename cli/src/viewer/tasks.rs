@@ -21,7 +21,7 @@ use crate::client::Client;
 use crate::output::message;
 
 /// A script must not hang for ever on a cluster that has gone.
-const PATIENCE: Duration = Duration::from_secs(15 * 60);
+pub(super) const PATIENCE: Duration = Duration::from_secs(15 * 60);
 /// A labelled line that grows beyond this is broken.
 const LONGEST_LINE: usize = 64 << 10;
 const FORWARDED: [(Signal, &str); 5] = [

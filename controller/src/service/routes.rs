@@ -54,6 +54,18 @@ fn not_running(record: &SessionRecord) -> Error {
     Code::Conflict.because(format!("session {id} is not running: it is {state}{why}"))
 }
 
+/// What passes through a port or SSH would escape a sensitive session's recording.
+fn check_builtin(record: &SessionRecord, open: &Open) -> Result<(), Error> {
+    let id = record.id;
+    match open.program.as_ref().filter(|program| program.builtin.is_some()) {
+        Some(_) if record.request.sensitive => Err(Code::Forbidden.because(format!(
+            "session {id} is sensitive, so it takes no ssh and no forwarding: use `berth attach {id}`"
+        ))),
+        Some(program) if !program.pipes => Err(Code::Invalid.because("a built-in program runs on pipes: set `pipes`")),
+        _ => Ok(()),
+    }
+}
+
 fn node_of(record: &SessionRecord, wanted: &str) -> Result<String, Error> {
     let by_rank = || if wanted.is_empty() { Some(0) } else { wanted.parse().ok() };
     let part = record.rank_of(wanted).or_else(by_rank).and_then(|rank| record.parts.get(rank));
@@ -85,6 +97,7 @@ impl Service {
         let record = self.own_session(caller, SessionId(open.session)).await?;
         let (viewer, action) = (open.viewer, if open.resume.is_some() { "resumed" } else { "attached" });
         let routed = async {
+            check_builtin(&record, &open)?;
             let mut route = self.find_route(&record, caller, open).await?;
             if record.request.sensitive {
                 self.change(|shared| {
