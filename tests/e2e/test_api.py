@@ -52,6 +52,7 @@ def test_a_session_is_made_from_yaml_json_or_nothing(clusters):
     cluster.wait_for_state(1, "ready")
     assert api.get("/v1/sessions/1").keys() == cluster.show(1).keys()
     assert api.call("POST", "/v1/sessions")["id"] == 2
+    assert api.call("POST", "/v1/tickets", data="null")["ticket"]
     assert "resources.nodes" in api.problem(400, "POST", "/v1/sessions", json={"resources": {"nods": 1}})
     assert "YAML" in api.problem(400, "POST", "/v1/sessions", data=DESIGN)
     assert "stopping" in api.problem(409, "POST", "/v1/sessions/1/transition", json={"to": "pending"})

@@ -160,3 +160,32 @@ def test_every_file_is_served_under_a_strict_policy(cluster):
     assert (
         "default-src 'none'" in policy and "frame-ancestors 'none'" in policy and not re.search(r"unsafe|\*|:", policy)
     )
+
+
+def test_a_sensitive_session_survives_a_reload_and_refuses_a_second_tab(cluster, tabs):
+    tab = logged_in(tabs, cluster, session := cluster.detached("--sensitive"))
+    tab.wait_for_shell()
+    pid = tab.ask("a", "$$")
+    expect(tabs(f"{tab.site}#/sessions/{session}").status).to_contain_text("one viewer")
+    tab.page.reload()
+    tab.wait_for_shell()
+    assert tab.ask("b", "$$") == pid
+    tab.press("Recording", "tab")
+    with tab.page.expect_download() as saving:
+        tab.press("Export the recording")
+    assert f"b={pid}." in Path(saving.value.path()).read_text()
+
+
+def test_each_node_has_its_shell_and_a_refused_socket_is_explained(clusters, tabs):
+    cluster = clusters().up("--nodes", 2)
+    tab = logged_in(tabs, cluster, cluster.detached("-N2"))
+    tab.wait_for_shell()
+    first = tab.ask("a", "$BERTH_NODE $$")
+    for word, node in (("b", "n2"), ("c", "n1")):
+        tab.page.get_by_label("Node", exact=True).select_option(node)
+        expect(tab.status).to_contain_text(f"on {node}")
+        assert (answer := tab.ask(word, "$BERTH_NODE $$")).startswith(node)
+    assert answer == first
+    tab.page.route("**/v1/tickets", lambda route: route.fulfill(json={"ticket": "wrong"}))
+    tab.page.reload()
+    expect(tab.status).to_contain_text("http.public_url")

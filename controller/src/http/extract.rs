@@ -109,7 +109,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     }
 }
 
-/// JSON or, if the request says so, YAML. No body at all is an empty object.
+/// JSON or, if the request says so, YAML. No body at all, or null, is an empty object.
 pub(super) struct Body<T>(pub(super) T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
@@ -123,14 +123,14 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
             .map_err(|_| Problem::new(408, "the body did not come whole in 30 s"))??;
         let parse = move || {
             let value: Value = match document::decode(&bytes)? {
-                text if text.trim().is_empty() => serde_json::json!({}),
+                text if text.trim().is_empty() => Value::Null,
                 text if is_yaml => {
                     serde_saphyr::from_str::<WrittenRequest>(&text).map_err(|why| why.without_snippet().to_string())?.0
                 }
                 text => serde_json::from_str(&text)
                     .map_err(|why| format!("it is not JSON ({why}); YAML needs Content-Type: application/yaml"))?,
             };
-            Ok::<_, String>(value)
+            Ok::<_, String>(if value.is_null() { serde_json::json!({}) } else { value })
         };
         let value = tokio::task::spawn_blocking(parse).await.map_err(|why| Problem::new(500, why))?;
         let parsed = value.and_then(|value| T::deserialize(value).map_err(|why| why.to_string()));
