@@ -3,10 +3,12 @@
 import fcntl
 import json
 import os
+import shutil
 
 import pytest
 from harness.machine import FIRST
 from harness.network import Network
+from harness.stock import ssh_config, tools
 from harness.waiting import PATIENCE, until
 
 pytestmark = pytest.mark.root
@@ -136,3 +138,17 @@ def test_a_log_that_nobody_reads_holds_up_no_daemon(machines):
     os.close(reader)
     os.close(full)
     assert head.run("session", "--", "echo", "served") == "served"
+
+
+def test_ssh_reaches_a_node_that_has_only_the_agent_and_hides_even_that(head, machines, stage, work):
+    (work / "sbin").mkdir(mode=0o700)
+    shutil.copy(stage / "bin/berth-agent", work / "sbin")
+    for name in ("one", "two"):
+        token = head.run("node", "join-token")
+        machines(binary=work / "sbin/berth-agent").start("--controller", head.address, "--name", name, "--join", token)
+    wait_for_nodes(head, "one", "two")
+    laptop = machines(FIRST)
+    laptop.run("login", head.address, input=head.run("token", "create", "--user", FIRST.name).encode())
+    ssh = ("ssh", "-F", ssh_config(laptop), f"berth-{laptop.detached('-N2', '--export=NONE')}.two")
+    assert tools(laptop).run(*ssh, "echo $BERTH_NODE $(id -un)") == f"two {FIRST.name}"
+    assert "beside berth-agent" in tools(laptop).refusal(*ssh, "ssh one true")

@@ -41,12 +41,6 @@ def test_other_hosts_are_left_to_the_stock_ssh(clusters):
     assert cluster.sh(cluster.detached(), "command -v ssh") == "/usr/bin/ssh"
 
 
-def test_a_node_without_the_berth_command_says_so(clusters):
-    cluster = clusters().up("-N2")
-    script = "PATH=${PATH%%:*}:/usr/bin:/bin ssh n2 true"
-    assert "beside berth-agent" in cluster.refusal("launch", cluster.detached("-N2"), "--", "sh", "-c", script)
-
-
 def test_mpirun_runs_a_rank_on_each_node(either, work):
     (work / "allreduce.py").write_text(ALLREDUCE)
     session = either.up("-N2").detached("-N2", "--network=private")

@@ -81,6 +81,7 @@ impl Keeper {
         let key = TerminalKey { sandbox, number: found.terminals_opened + 1 };
         let command = match (program.argv.as_slice(), program.command.as_str()) {
             _ if matches!(purpose, Purpose::Login(_)) => "ssh".into(),
+            _ if matches!(purpose, Purpose::Port(_)) => "forward".into(),
             ([], "") => entrance.account.shell.to_string_lossy().into_owned(),
             ([], command) => command.into(),
             (argv, _) => String::from_utf8_lossy(&argv.join(&b' ')).into_owned(),

@@ -150,7 +150,7 @@ impl Launch<'_> {
         ssh_commands::put_on_path(&self.footprint.directory, &mut variables);
         if let Some(builtin) = &program.builtin {
             return Err(builtin_command(builtin).env_clear().envs(&variables).exec())
-                .context("cannot run the agent's binary");
+                .context("cannot run the agent's binary as you: have it made executable for all");
         }
         variables.insert("PWD".into(), self.change_directory().to_string_lossy().into_owned());
         let mut argv: Vec<&OsStr> = program.argv.iter().map(|word| OsStr::from_bytes(word)).collect();

@@ -12,6 +12,7 @@ use berth_proto::wire::{Channel, Error, Open};
 use bytes::Bytes;
 use rustix::process::Signal;
 use rustix::stdio::{stderr, stdout};
+use rustix::termios::{OutputModes, tcgetattr};
 
 use super::remote::{Event, Remote};
 use super::signals::{self, Signals, exit_code_for};
@@ -147,7 +148,9 @@ impl Tasks {
     }
 
     fn say(&mut self, text: &str) {
-        let _ = self.outputs[1].write(message(text) + "\n");
+        // Under ssh the terminal may be raw.
+        let is_raw = tcgetattr(stderr()).is_ok_and(|modes| !modes.output_modes.contains(OutputModes::OPOST));
+        let _ = self.outputs[1].write(message(text) + if is_raw { "\r\n" } else { "\n" });
     }
 
     async fn received(&mut self, index: usize, event: Result<Event, Error>) -> std::io::Result<()> {

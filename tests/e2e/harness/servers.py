@@ -21,7 +21,7 @@ ECHO = "while data := peer.recv(1 << 16): peer.sendall(data)"
 
 
 def serve(cluster, session, handler=ECHO, *options, then=""):
-    """`handler` is one line of Python about the socket `peer`; `then` runs once it listens. Returns the port, and the task."""
+    """`handler` is a line of Python about the socket `peer`; `then` runs once it listens. Returns port and task."""
     task = cluster.start("launch", session, *options, "--", "python3", "-c", SERVER.format(handler, then))
     return int(task.stdout.readline()), task
 

@@ -13,7 +13,8 @@ use super::transport::{Cipher, Transport};
 /// OpenSSH says that its output has been closed only to a server whose name begins with its own. Without that,
 /// `ssh HOST yes | head` would never end.
 const VERSION: &str = "SSH-2.0-OpenSSH_compatible_berth";
-const EXCHANGE: &str = "curve25519-sha256";
+/// Two names for the same.
+const EXCHANGES: [&str; 2] = ["curve25519-sha256", "curve25519-sha256@libssh.org"];
 const HOST_KEY: &str = "ssh-ed25519";
 static CIPHERS: [(&str, &aead::Algorithm); 2] =
     [("aes128-gcm@openssh.com", &aead::AES_128_GCM), ("aes256-gcm@openssh.com", &aead::AES_256_GCM)];
@@ -30,7 +31,7 @@ struct Choice {
 
 fn our_offer() -> Message {
     let ciphers = CIPHERS.map(|(name, _)| name).join(",");
-    let lists = [EXCHANGE, HOST_KEY, &ciphers, &ciphers, MAC, MAC, "none", "none", "", ""];
+    let lists = [&EXCHANGES.join(","), HOST_KEY, &ciphers, &ciphers, MAC, MAC, "none", "none", "", ""];
     lists
         .into_iter()
         .fold(Message::new(message::KEXINIT).raw(&ids::random::<16>()), Message::string)
@@ -44,11 +45,12 @@ fn choose(offer: &[u8]) -> Result<Choice> {
     let lists = (0..10).map(|_| fields.text()).collect::<Result<Vec<_>>>()?;
     let names = |list: usize| lists[list].split(',');
     let cipher = |list| names(list).find_map(|name| CIPHERS.iter().find(|(known, _)| *known == name));
-    let is_known = names(0).any(|name| name == EXCHANGE) && names(1).any(|name| name == HOST_KEY);
+    let is_known = names(0).any(|name| EXCHANGES.contains(&name)) && names(1).any(|name| name == HOST_KEY);
     let (Some(&(_, inward)), Some(&(_, outward)), true) = (cipher(2), cipher(3), is_known) else {
-        bail!("the ssh client must allow {EXCHANGE}, {HOST_KEY} and {}: see its configuration", CIPHERS[0].0);
+        bail!("the ssh client must allow {}, {HOST_KEY} and {}: see its configuration", EXCHANGES[0], CIPHERS[0].0);
     };
-    let has_guessed_wrong = fields.flag()? && (names(0).next(), names(1).next()) != (Some(EXCHANGE), Some(HOST_KEY));
+    let has_guessed_wrong =
+        fields.flag()? && (names(0).next(), names(1).next()) != (Some(EXCHANGES[0]), Some(HOST_KEY));
     Ok(Choice { inward, outward, has_guessed_wrong })
 }
 
