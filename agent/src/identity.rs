@@ -71,6 +71,14 @@ impl Identity {
         })
     }
 
+    /// Takes a certificate from the mux, if it is for this node and its key.
+    pub(crate) fn accept(&mut self, certificate: Vec<u8>) -> Result<()> {
+        let certified = tls::key_of_node(&certificate.as_slice().into(), &self.node);
+        ensure!(certified == Some(tls::public_key(&self.credential.key)?), "it is not for this node");
+        (self.credential.certificate, self.join_token) = (certificate, None);
+        Ok(())
+    }
+
     pub(crate) fn save(&self, state_dir: &Path) -> Result<()> {
         files::save(&state_dir.join(FILE), VERSION, self)
     }

@@ -45,11 +45,14 @@ pub(crate) enum ToKeeper {
     CloseInput(TerminalKey),
     /// Hangs up, if the program still runs.
     Close(TerminalKey),
-    Joined {
+    /// The first, or a renewed one.
+    Certified {
         certificate: Vec<u8>,
     },
     /// The controller will not have this node.
     Refused(String),
+    /// The same, and the node's sessions have ended.
+    Removed(String),
 }
 
 #[derive(Serialize, Deserialize)]

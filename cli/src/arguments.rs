@@ -361,7 +361,13 @@ pub(crate) enum Node {
     Resume(Names),
     /// Takes a node out of the cluster; its certificate no longer works
     #[command(after_help = "Example:\n  berth node remove n1")]
-    Remove(Names),
+    Remove {
+        #[command(flatten)]
+        names: Names,
+        /// Even while it has sessions, which fail at once
+        #[arg(long)]
+        force: bool,
+    },
     /// Makes a node's agent run the binary on its disk, keeping every terminal
     #[command(after_help = "Example:\n  berth node upgrade n1")]
     Upgrade(Names),

@@ -157,6 +157,9 @@ impl Local {
             .current_dir("/")
             .env_remove("BERTH_TOKEN")
             .env_remove("BERTH_JOIN_TOKEN");
+        for name in berth_proto::systemd::VARIABLES {
+            command.env_remove(name);
+        }
         command.args(self.plan.config.iter().flat_map(|config| ["--config".as_ref(), config.as_os_str()]));
         command.args(self.plan.set.iter().flat_map(|setting| ["--set", setting]));
         adjust(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(file));

@@ -14,9 +14,10 @@ use rustls::pki_types::CertificateDer;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
+use crate::certificates;
 use crate::clients::{self, Origin};
 use crate::cluster::Link;
-use crate::service::{Agent, Service};
+use crate::service::{Agent, Service, internal};
 
 const REGISTER_LIMIT: usize = 64 << 10;
 
@@ -26,7 +27,8 @@ pub(crate) async fn serve(service: Arc<Service>, connection: Connection, certifi
         connection.close(0u32.into(), b"");
     } else {
         warn!(address = %connection.remote_address(), %error, "agent_refused");
-        connection.close(quic::REFUSED, error.message.as_bytes());
+        let code = if error.code() == Code::NotFound { quic::REMOVED } else { quic::REFUSED };
+        connection.close(code, error.message.as_bytes());
     }
 }
 
@@ -65,6 +67,7 @@ async fn serve_registered(
         () = speak(send, orders, service.config.timeouts.heartbeat().duration()) => gone(),
         () = accept_inside(service, &link, connection) => gone(),
         () = forward_packets(service, &link, connection) => gone(),
+        Err(error) = certificates::keep_renewing(service, &link, certificate, &key) => internal(error),
     };
     info!(agent_id = &*link.node, %error, "agent_disconnected");
     service.with(|shared| shared.cluster.disconnect(&link));

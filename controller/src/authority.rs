@@ -8,16 +8,22 @@ use anyhow::Result;
 use berth_proto::grant::Signer;
 use berth_proto::tls::{self, Credential};
 use berth_proto::token::Pin;
+use berth_proto::units::{Span, Time};
 use berth_proto::{files, ids, quic};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
 };
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hmac;
+use rustls::sign::CertifiedKey;
 use serde::{Deserialize, Serialize};
+
+use crate::certificates::{Renewing, renewal_age};
 
 const VERSION: u32 = 1;
 const FILE: &str = "authority.json";
+/// A certificate is valid from this long before it is made, for peers whose clock is behind.
+const BACKDATING: Span = Span::minutes(30 * 24 * 60);
 
 #[derive(Serialize, Deserialize)]
 struct Secrets {
@@ -28,6 +34,8 @@ struct Secrets {
 pub(crate) struct Authority {
     secrets: Secrets,
     issuer: Issuer<'static, KeyPair>,
+    /// Of every certificate but the CA's own, which tokens pin, and which therefore never expires.
+    lifetime: Span,
     pub(crate) pin: Pin,
     pub(crate) grants: Signer,
 }
@@ -66,7 +74,7 @@ impl Secrets {
 }
 
 impl Authority {
-    pub(crate) fn open(state_dir: &Path) -> Result<Self> {
+    pub(crate) fn open(state_dir: &Path, lifetime: Span) -> Result<Self> {
         let path = state_dir.join(FILE);
         let secrets = match files::load(&path, VERSION)? {
             Some(secrets) => secrets,
@@ -74,6 +82,7 @@ impl Authority {
         };
         Ok(Self {
             issuer: Issuer::new(ca_parameters(), KeyPair::try_from(secrets.ca.key.as_slice())?),
+            lifetime,
             pin: ids::sha256(&secrets.ca.certificate),
             grants: Signer::new(&secrets.derive("grants")),
             secrets,
@@ -83,6 +92,8 @@ impl Authority {
     fn certify(&self, names: Vec<String>, public_key: &[u8], purpose: ExtendedKeyUsagePurpose) -> Result<Vec<u8>> {
         let mut parameters = CertificateParams::new(names)?;
         parameters.distinguished_name.push(DnType::CommonName, "berth");
+        let now = rcgen::date_time_ymd(1970, 1, 1) + Span(Time::now().0).duration();
+        (parameters.not_before, parameters.not_after) = (now - BACKDATING.duration(), now + self.lifetime.duration());
         parameters.extended_key_usages = vec![purpose];
         parameters.use_authority_key_identifier_extension = true;
         Ok(parameters.signed_by(&PublicKey(public_key), &self.issuer)?.der().to_vec())
@@ -93,22 +104,26 @@ impl Authority {
     }
 
     /// A new key, certified for the name that berth's own programs ask for, and for `names`.
-    pub(crate) fn server_credential(&self, mut names: Vec<String>) -> Result<Credential> {
+    fn server_key(&self, mut names: Vec<String>) -> Result<CertifiedKey> {
         let key = tls::generate_key()?;
         names.push(tls::SERVER_NAME.into());
-        Ok(Credential {
-            certificate: self.certify(names, &tls::public_key(&key)?, ExtendedKeyUsagePurpose::ServerAuth)?,
-            key,
-        })
+        let certificate = self.certify(names, &tls::public_key(&key)?, ExtendedKeyUsagePurpose::ServerAuth)?;
+        let (leaf, key) = Credential { certificate, key }.parts();
+        Ok(CertifiedKey::from_der(vec![leaf, self.certificate().to_vec().into()], key, &tls::provider())?)
+    }
+
+    pub(crate) fn server_certificate(self: &Arc<Self>, names: Vec<String>) -> Result<Renewing> {
+        let authority = self.clone();
+        Renewing::new(renewal_age(self.lifetime), move || authority.server_key(names.clone()))
     }
 
     pub(crate) fn certificate(&self) -> &[u8] {
         &self.secrets.ca.certificate
     }
 
-    pub(crate) fn server_config(&self) -> Result<quinn::ServerConfig> {
-        let mut config =
-            quinn::ServerConfig::with_crypto(tls::server(self.certificate(), &self.server_credential(Vec::new())?)?);
+    pub(crate) fn server_config(self: &Arc<Self>) -> Result<quinn::ServerConfig> {
+        let own = Arc::new(self.server_certificate(Vec::new())?);
+        let mut config = quinn::ServerConfig::with_crypto(tls::server(self.certificate(), own)?);
         config.transport_config(Arc::new(quic::transport(quic::CLIENT_STREAMS)));
         Ok(config)
     }

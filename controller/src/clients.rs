@@ -121,10 +121,12 @@ async fn respond(
     let caller = match &origin {
         Origin::Inside(node, key) => service.caller_inside(node, *key)?,
         Origin::Remote(address) if Token::parse(&token).is_ok_and(|token| token.grant_key.is_some()) => {
-            let only = service.joiner_with_token(&token).map_err(|error| service.count_failure(*address, error))?;
+            let (only, standing) =
+                service.joiner_with_token(&token).map_err(|error| service.count_failure(*address, error))?;
             let request::Kind::Join(join) = request(&mut reader, wire::HELLO_LIMIT).await? else {
                 return Err(out_of_place());
             };
+            standing.check()?;
             return Box::pin(service.join(only, join)).await.map(Some);
         }
         Origin::Remote(address) => {
@@ -139,7 +141,12 @@ async fn respond(
         }
         request::Kind::Join(_) => return Err(out_of_place()),
     };
-    relay::run(route, send, reader).await.map(|()| None)
+    tokio::select! {
+        biased;
+        // The stream may be within a frame, so nothing is added to it. The viewer comes back, and hears why.
+        _ = caller.standing.clone().revoked() => Ok(None),
+        result = relay::run(route, send, reader) => result.map(|()| None),
+    }
 }
 
 /// Here the kernel names the caller, who needs no token: this is how the first one is got.

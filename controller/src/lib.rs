@@ -2,6 +2,7 @@
 
 mod agents;
 mod authority;
+mod certificates;
 mod clients;
 #[cfg(feature = "simulation")]
 pub mod cluster;
@@ -9,6 +10,7 @@ pub mod cluster;
 #[allow(unreachable_pub, reason = "it is public in the simulation")]
 mod cluster;
 mod http;
+mod lifetime;
 mod logs;
 mod metrics;
 mod recording;
@@ -45,7 +47,14 @@ pub fn run(options: Options) -> anyhow::Result<()> {
         Some(configured) => std::path::absolute(configured)?,
         None => files::daemon_home()?,
     };
+    if lifetime::pass_if_trial() {
+        return Ok(());
+    }
     berth_proto::log::start();
     files::raise_descriptor_limit();
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(server::run(config, &state_dir))
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let mut lifetime = runtime.block_on(async { lifetime::Lifetime::new() })?;
+    runtime.block_on(server::run(config, &state_dir, lifetime.run()))?;
+    drop(runtime);
+    lifetime.finish()
 }

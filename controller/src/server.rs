@@ -11,7 +11,6 @@ use berth_proto::config::Config;
 use berth_proto::{files, quic};
 use rustls::pki_types::CertificateDer;
 use tokio::net::{TcpListener, UnixListener};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
 use tracing::{debug, info};
 
@@ -23,7 +22,8 @@ const MOST_CONNECTIONS: usize = 100_000;
 /// Connections of one user to the Unix socket at once, so that nobody can use up the controller's descriptors.
 const MOST_LOCAL_CALLS: usize = 64;
 
-pub(crate) async fn run(config: Config, state_dir: &Path) -> Result<()> {
+/// `lifetime` is first polled once the controller is ready, and stops it by ending.
+pub(crate) async fn run(config: Config, state_dir: &Path, lifetime: impl Future<Output = ()>) -> Result<()> {
     let _lock = files::lock(state_dir, "controller")?;
     // The state directory can be passed through, so all that is made in it is private.
     rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
@@ -37,7 +37,7 @@ pub(crate) async fn run(config: Config, state_dir: &Path) -> Result<()> {
     let udp = quic::bind(wanted).with_context(|| cannot("UDP"))?;
     let address = udp.local_addr()?;
     let tcp = TcpListener::bind(address).await.with_context(|| cannot("TCP"))?;
-    let authority = Arc::new(Authority::open(state_dir)?);
+    let authority = Arc::new(Authority::open(state_dir, config.controller.certificate_lifetime)?);
     let endpoint = quinn::Endpoint::new(
         authority.endpoint_config(),
         Some(authority.server_config()?),
@@ -48,7 +48,6 @@ pub(crate) async fn run(config: Config, state_dir: &Path) -> Result<()> {
     let service = Arc::new(Service::new(config, authority, (store, &mut writer), address, state_dir).await?);
     let socket = state_dir.join(files::LOGIN_SOCKET);
     let local = listen_locally(&socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     info!(%address, release = env!("CARGO_PKG_VERSION"), "controller_started");
     // Should any of these end or panic, the controller ends: it starts again from its store, with nothing lost.
     let mut duties = tokio::task::JoinSet::new();
@@ -60,8 +59,7 @@ pub(crate) async fn run(config: Config, state_dir: &Path) -> Result<()> {
     duties.spawn(accept_quic(shared(), endpoint.clone()));
     duties.spawn(accept_local(shared(), local));
     let result = tokio::select! {
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
+        () = lifetime => Ok(()),
         ended = duties.join_next() => Err(anyhow!("a part of the controller has failed: {ended:?}")),
     };
     let _ = std::fs::remove_file(socket);

@@ -69,7 +69,7 @@ pub enum Call {
     Whoami,
 }
 
-words!(NodeAction { Drain = "drain", Resume = "resume", Remove = "remove", Upgrade = "upgrade" });
+words!(NodeAction { Drain = "drain", Resume = "resume", Remove = "remove", Evict = "evict", Upgrade = "upgrade" });
 
 /// What is answered by a stream of bytes.
 #[derive(Clone, Debug, Serialize, Deserialize)]

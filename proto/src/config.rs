@@ -51,6 +51,7 @@ table!(Config {
 table!(Controller {
     listen: String = format!("127.0.0.1:{}", crate::quic::DEFAULT_PORT),
     state_dir: Option<PathBuf> = None,
+    certificate_lifetime: Span = Span::minutes(90 * 24 * 60),
 });
 
 table!(Agent {
@@ -233,6 +234,9 @@ impl Config {
             if span < Span(100) {
                 return Err(format!("{key} is {span}: it must be 100ms or more"));
             }
+        }
+        if !(Span::seconds(3)..=Span::minutes(3650 * 24 * 60)).contains(&self.controller.certificate_lifetime) {
+            return Err("controller.certificate_lifetime must be between 3s and 3650d".into());
         }
         if !(256 << 10..=64 << 20).contains(&self.node.ring.0) {
             return Err(format!("node.ring is {}: it must be between 256K and 64M", self.node.ring));

@@ -19,6 +19,8 @@ pub const CLIENT_STREAMS: u32 = 4096;
 pub const MAX_WINDOW: u32 = 4 << 20;
 /// The controller closes a connection with this code, and a reason, when trying again will not help.
 pub const REFUSED: VarInt = VarInt::from_u32(1);
+/// As `REFUSED`, to a node that was removed: its sessions have ended, and so must their sandboxes.
+pub const REMOVED: VarInt = VarInt::from_u32(2);
 const SOCKET_BUFFER: usize = 4 << 20;
 
 pub fn endpoint_config() -> EndpointConfig {

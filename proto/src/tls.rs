@@ -9,12 +9,13 @@ use ring::signature::{ECDSA_P256_SHA256_ASN1_SIGNING as P256, EcdsaKeyPair, KeyP
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls::server::{ParsedCertificate, ResolvesServerCert, WebPkiClientVerifier};
+use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use serde::{Deserialize, Serialize};
 
 use crate::ids::sha256;
 use crate::token::Pin;
+use crate::units::Time;
 
 const ALPN: &[u8] = b"berth";
 /// The name in every controller's certificate: the pin, not DNS, tells one from another.
@@ -73,17 +74,15 @@ pub fn pinned(pin: Pin, node: Option<&Credential>) -> Result<rustls::ClientConfi
 }
 
 /// Agents show a certificate from `ca`; clients show none, and send a token on each stream.
-pub fn server(ca: &[u8], own: &Credential) -> Result<Arc<QuicServerConfig>> {
-    let ca = CertificateDer::from(ca.to_vec());
+pub fn server(ca: &[u8], own: Arc<dyn ResolvesServerCert>) -> Result<Arc<QuicServerConfig>> {
     let mut roots = RootCertStore::empty();
-    roots.add(ca.clone())?;
+    roots.add(ca.into())?;
     let agents =
         WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).allow_unauthenticated().build()?;
-    let (certificate, key) = own.parts();
     let mut config = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(agents)
-        .with_single_cert(vec![certificate, ca], key)?;
+        .with_cert_resolver(own);
     config.alpn_protocols = vec![ALPN.into()];
     // No resumption, and so no 0-RTT data, which could be replayed.
     config.send_tls13_tickets = 0;
@@ -148,6 +147,18 @@ pub fn key_of_node(certificate: &CertificateDer<'_>, node: &str) -> Option<Vec<u
     let parsed = ParsedCertificate::try_from(certificate).ok()?;
     rustls::client::verify_server_name(&parsed, &certified_name(node).try_into().ok()?).ok()?;
     Some(parsed.subject_public_key_info().last_chunk::<P256_POINT>()?.to_vec())
+}
+
+/// When a certificate expires. rustls tells that only in refusing one, so this one is shown to it at the end of time.
+pub fn expiry(certificate: &CertificateDer<'_>) -> Option<Time> {
+    let (parsed, end) = (ParsedCertificate::try_from(certificate).ok()?, std::time::Duration::MAX);
+    let (roots, end) = (RootCertStore::empty(), UnixTime::since_unix_epoch(end));
+    match rustls::client::verify_server_cert_signed_by_trust_anchor(&parsed, &roots, &[], end, &[]) {
+        Err(Error::InvalidCertificate(CertificateError::ExpiredContext { not_after, .. })) => {
+            Some(Time(not_after.as_secs() * 1000))
+        }
+        _ => None,
+    }
 }
 
 /// What to tell a person about a failed handshake, if trust was the cause.

@@ -197,6 +197,12 @@ impl Keeper {
         self.ending.get_or_insert((Instant::now() + Duration::from_secs(1), result));
     }
 
+    fn removed(&mut self, why: &str) {
+        if self.ending.is_none() {
+            self.end(Err(anyhow!("{why}")));
+        }
+    }
+
     /// With sessions at stake the agent stays and keeps trying; without, it tells whoever started it.
     fn refused(&mut self, why: &str) {
         tracing::error!(why, "controller_refused_node");

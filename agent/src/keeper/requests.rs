@@ -29,8 +29,9 @@ impl Keeper {
                 }
                 ToKeeper::CloseInput(terminal) => self.close_input(terminal),
                 ToKeeper::Close(terminal) => self.close(terminal),
-                ToKeeper::Joined { certificate } => self.joined(certificate),
+                ToKeeper::Certified { certificate } => self.certified(certificate),
                 ToKeeper::Refused(why) => self.refused(&why),
+                ToKeeper::Removed(why) => self.removed(&why),
             }
             self.carry_out_effects();
         }
@@ -112,13 +113,12 @@ impl Keeper {
         self.tell_controller(from_agent::Kind::Answer(Answer { id, error, ..Answer::default() }));
     }
 
-    fn joined(&mut self, certificate: Vec<u8>) {
-        if self.identity.join_token.take().is_some() {
-            self.identity.credential.certificate = certificate;
-            match self.identity.save(&self.state_dir) {
-                Ok(()) => info!(node = self.identity.node, "node_joined"),
-                Err(error) => error!(error = format!("{error:#}"), "certificate_not_saved"),
-            }
+    fn certified(&mut self, certificate: Vec<u8>) {
+        let is_first = self.identity.join_token.is_some();
+        match self.identity.accept(certificate).and_then(|()| self.identity.save(&self.state_dir)) {
+            Ok(()) if is_first => info!(node = self.identity.node, "node_joined"),
+            Ok(()) => info!(node = self.identity.node, "certificate_renewed"),
+            Err(error) => error!(error = format!("{error:#}"), "certificate_not_saved"),
         }
     }
 }

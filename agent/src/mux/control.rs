@@ -131,6 +131,12 @@ impl Mux {
                     StreamEvent::Readable { id } | StreamEvent::Writable { id } | StreamEvent::Stopped { id, .. },
                 )) => self.serve_stream(id),
                 Ok(Event::DatagramReceived) => self.deliver_packets(),
+                Ok(Event::ConnectionLost { reason: ConnectionError::ApplicationClosed(close) })
+                    if close.error_code == quic::REMOVED =>
+                {
+                    self.shared.ask_keeper(&ToKeeper::Removed(String::from_utf8_lossy(&close.reason).into()));
+                    self.rest(WAIT_AFTER_REFUSAL);
+                }
                 Ok(Event::ConnectionLost { reason }) => match refusal(&reason) {
                     Some(why) => self.refused(why),
                     None => self.disconnect(&reason),
@@ -200,7 +206,7 @@ impl Mux {
             None => Ok(()),
             Some(Some(server_frame::Kind::Reply(certificate))) => {
                 (dial.credential.certificate, dial.join_token) = (certificate.clone(), None);
-                self.shared.ask_keeper(&ToKeeper::Joined { certificate });
+                self.shared.ask_keeper(&ToKeeper::Certified { certificate });
                 self.rest(Duration::ZERO);
                 Ok(())
             }
@@ -215,6 +221,10 @@ impl Mux {
             let Some(message) = stream.receive::<ToAgent>(&mut self.shared.uplink, wire::MESSAGE_LIMIT)? else { break };
             match message.kind {
                 Some(to_agent::Kind::Welcome(welcome)) => self.welcomed(welcome),
+                Some(to_agent::Kind::Certificate(certificate)) => {
+                    self.control.dial.iter_mut().for_each(|dial| dial.credential.certificate.clone_from(&certificate));
+                    self.shared.ask_keeper(&ToKeeper::Certified { certificate });
+                }
                 Some(to_agent::Kind::Heartbeat(_)) => {
                     self.heartbeat();
                     self.shared.ask_keeper(&ToKeeper::Controller(message));
@@ -291,7 +301,7 @@ fn refusal(error: &ConnectionError) -> Option<String> {
             Some(String::from_utf8_lossy(&close.reason).into())
         }
         ConnectionError::ConnectionClosed(close) if TLS_ALERTS.contains(&close.error_code.into()) => Some(
-            "the node's certificate is not valid there: join again, with a token from `berth node join-token`".into(),
+            "the node's certificate is not valid there, or has expired: join again, with a new token from `berth node join-token`".into(),
         ),
         _ => tls::distrust(error).map(Into::into),
     }

@@ -132,7 +132,7 @@ impl Agent {
                 Vec::new()
             }
             to_agent::Kind::Heartbeat(beat) => vec![Say::Heartbeat(beat)],
-            to_agent::Kind::Interrupt(_) => Vec::new(),
+            to_agent::Kind::Interrupt(_) | to_agent::Kind::Certificate(_) => Vec::new(),
             to_agent::Kind::Grant(grant) => match Order::decode(&grant.order[..])? {
                 Order { sandbox: Some(key), kind: Some(order::Kind::Start(_)), .. } => self.start(key),
                 _ => Vec::new(),

@@ -50,14 +50,14 @@ pub(super) async fn node(client: &Client, command: Node) -> Result<()> {
         Node::JoinToken { node, lifetime } => return print_token(client, &Call::JoinToken { node, lifetime }).await,
         Node::Drain(names) => (names, NodeAction::Drain),
         Node::Resume(names) => (names, NodeAction::Resume),
-        Node::Remove(names) => (names, NodeAction::Remove),
+        Node::Remove { names, force } => (names, if force { NodeAction::Evict } else { NodeAction::Remove }),
         Node::Upgrade(names) => (names, NodeAction::Upgrade),
     };
     for name in hostlist::expand(&names.list).map_err(anyhow::Error::msg)? {
         let api::Node { name, state, release, .. } = client.call(&Call::Node { name, action }).await?;
         remark(match action {
             NodeAction::Drain | NodeAction::Resume => format!("{name} is {state}."),
-            NodeAction::Remove => format!("{name} is removed."),
+            NodeAction::Remove | NodeAction::Evict => format!("{name} is removed."),
             NodeAction::Upgrade => format!("{name} runs release {release}."),
         });
     }

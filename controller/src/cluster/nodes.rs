@@ -113,7 +113,7 @@ impl Cluster {
         let name = register.node.clone();
         let known = self.nodes.get(&name).map(|node| node.record.clone());
         if known.as_ref().is_some_and(|known| known.removed || known.key != key) {
-            return Err(Code::Forbidden
+            return Err(Code::NotFound
                 .because(format!("{name} was removed: join again, with a token from `berth node join-token`")));
         }
         if register.cpus.max(register.gpus) > MOST_CPUS_OR_GPUS {
@@ -244,12 +244,13 @@ impl Cluster {
         Ok(())
     }
 
-    pub fn remove(&mut self, name: &str) -> Result<(), Error> {
+    /// With `force` it goes even while it is connected and has sessions, which fail.
+    pub fn remove(&mut self, name: &str, force: bool) -> Result<(), Error> {
         let node = self.member(name)?;
-        if node.connection.is_some() && !node.sessions.is_empty() {
+        if !force && node.connection.is_some() && !node.sessions.is_empty() {
             let count = node.sessions.len();
             return Err(Code::Conflict
-                .because(format!("{name} still has sessions ({count}): drain it, and wait for them or cancel them")));
+                .because(format!("{name} still has sessions ({count}): drain it and wait, or end them with --force")));
         }
         let reason = format!("the node {name} was removed");
         self.store_node(NodeRecord { removed: true, register: None, drain: None, ..node.record.clone() });

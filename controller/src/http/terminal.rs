@@ -198,8 +198,15 @@ impl Gate {
             (self.service.clone(), self.caller.clone(), tokio::io::duplex(2 * wire::CHUNK));
         tokio::spawn(async move {
             let (receive, mut send) = tokio::io::split(far);
-            let relayed =
-                async { relay::run(service.route(&caller, open).await?, &mut send, Reader::new(receive)).await };
+            let relayed = async {
+                caller.standing.check()?;
+                let route = service.route(&caller, open).await?;
+                tokio::select! {
+                    biased;
+                    _ = caller.standing.clone().revoked() => Ok(()),
+                    result = relay::run(route, &mut send, Reader::new(receive)) => result,
+                }
+            };
             if let Err(error) = relayed.await {
                 send.put(frame::encode(&failure(error)).into()).await;
             }

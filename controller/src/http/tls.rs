@@ -7,39 +7,38 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use base64::Engine;
 use berth_proto::tls;
-use rustls::crypto::CryptoProvider;
+use berth_proto::units::Span;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
+use crate::certificates::{Renewing, renewal_age};
 use crate::service::Service;
+
+/// How often the site's files are read again, which something else renews.
+const REREAD: Span = Span::minutes(1);
 
 #[derive(Debug)]
 struct Certificates {
-    built_in: Arc<CertifiedKey>,
-    site: Option<Arc<CertifiedKey>>,
+    built_in: Renewing,
+    site: Option<Renewing>,
 }
 
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        Some(
-            self.site
-                .as_ref()
-                .filter(|_| hello.server_name() != Some(tls::SERVER_NAME))
-                .unwrap_or(&self.built_in)
-                .clone(),
-        )
+        let site = self.site.as_ref().filter(|_| hello.server_name() != Some(tls::SERVER_NAME));
+        Some(site.unwrap_or(&self.built_in).current())
     }
 }
 
-fn load_site(certificate: &Path, key: &Path, provider: &CryptoProvider) -> Result<Arc<CertifiedKey>> {
+fn load_site(certificate: &Path, key: &Path) -> Result<CertifiedKey> {
     let read = |path| berth_proto::document::read_text(path).map_err(anyhow::Error::msg);
     let chain = CertificateDer::pem_slice_iter(read(certificate)?.as_bytes()).collect::<Result<Vec<_>, _>>()?;
     let key = PrivateKeyDer::from_pem_slice(read(key)?.as_bytes()).context("http.key holds no key in PEM form")?;
     anyhow::ensure!(!chain.is_empty(), "http.certificate holds no certificate in PEM form");
-    Ok(CertifiedKey::from_der(chain, key, provider)?.into())
+    Ok(CertifiedKey::from_der(chain, key, &tls::provider())?)
 }
 
 /// Writes the CA's certificate where anybody may read it, for curl's --cacert and for browsers.
@@ -54,16 +53,11 @@ pub(super) fn acceptor(service: &Service, address: SocketAddr, state_dir: &Path)
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let own = ["localhost".into(), "127.0.0.1".into(), "::1".into(), address.ip().to_string(), host];
     let names = own.into_iter().filter(|name| name.is_ascii()).chain(config.names.clone());
-    let (leaf, key) = authority
-        .server_credential(names.collect())
-        .context("http.names holds a name that no certificate can")?
-        .parts();
-    let built_in = CertifiedKey::from_der(vec![leaf, authority.certificate().to_vec().into()], key, &provider)?.into();
-    let site = config
-        .certificate
-        .as_ref()
-        .zip(config.key.as_ref())
-        .map(|(certificate, key)| load_site(certificate, key, &provider));
+    let built_in =
+        authority.server_certificate(names.collect()).context("http.names holds a name that no certificate can")?;
+    let interval = REREAD.min(renewal_age(service.config.controller.certificate_lifetime));
+    let site = config.certificate.clone().zip(config.key.clone());
+    let site = site.map(|(certificate, key)| Renewing::new(interval, move || load_site(&certificate, &key)));
     let site = site.transpose().context("cannot use http.certificate and http.key")?;
     publish(authority.certificate(), &state_dir.join("ca.pem"))?;
     let builder =

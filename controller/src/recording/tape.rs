@@ -152,7 +152,10 @@ mod tests {
     #[test]
     fn no_change_or_cut_goes_unseen_and_a_torn_end_is_mended() {
         let directory = tempfile::tempdir().unwrap();
-        let (authority, path) = (Authority::open(directory.path()).unwrap(), directory.path().join("tape"));
+        let (authority, path) = (
+            Authority::open(directory.path(), berth_proto::units::Span::minutes(1)).unwrap(),
+            directory.path().join("tape"),
+        );
         let tape = |anchor| Tape { path: path.clone(), sealer: authority.sealer("test"), anchor };
         let append = |anchor, at_ms| {
             let mut writer = tape(anchor).into_writer().unwrap();

@@ -10,7 +10,7 @@ use nix::unistd::{Uid, User};
 
 use super::{Service, internal};
 use crate::cluster::SessionRecord;
-use crate::tokens::Bearer;
+use crate::tokens::{Bearer, Standing};
 
 const MOST_FAILURES: u32 = 20;
 const MOST_ADDRESSES: usize = 100_000;
@@ -21,6 +21,7 @@ pub(crate) struct Caller {
     pub(super) is_admin: bool,
     /// Set for a command inside a session, whose credential is good for that session alone.
     pub(super) inside: Option<SessionId>,
+    pub(crate) standing: Standing,
 }
 
 /// Failed logins from each address, in the present minute.
@@ -94,13 +95,14 @@ impl Service {
     }
 
     fn user(&self, user: String) -> Caller {
-        Caller { is_admin: user == self.own_user || self.config.admins.contains(&user), user, inside: None }
+        let is_admin = user == self.own_user || self.config.admins.contains(&user);
+        Caller { is_admin, user, inside: None, standing: Standing::default() }
     }
 
     pub(crate) fn caller_with_token(&self, token: &str) -> Result<Caller, Error> {
-        match self.with(|shared| shared.tokens.bearer(token, Time::now()).cloned())? {
-            Bearer::User(user) => Ok(self.user(user)),
-            Bearer::Node(_) => Err(Code::Unauthenticated
+        match self.with(|shared| shared.tokens.bearer(token, Time::now()))? {
+            (Bearer::User(user), standing) => Ok(Caller { standing, ..self.user(user) }),
+            (Bearer::Node(_), _) => Err(Code::Unauthenticated
                 .because("that is a join token, for nodes: a user needs one from `berth token create`")),
         }
     }
@@ -116,13 +118,13 @@ impl Service {
             self.with(|shared| shared.cluster.record(key.id()).filter(is_there).map(|record| record.owner.clone()));
         let user =
             owner.ok_or_else(|| Code::Unauthenticated.because(format!("session {} is not running", key.session)))?;
-        Ok(Caller { user, is_admin: false, inside: Some(key.id()) })
+        Ok(Caller { user, is_admin: false, inside: Some(key.id()), standing: Standing::default() })
     }
 
     /// The node that a join token is for, if it names one.
-    pub(crate) fn joiner_with_token(&self, token: &str) -> Result<Option<String>, Error> {
-        match self.with(|shared| shared.tokens.bearer(token, Time::now()).cloned()) {
-            Ok(Bearer::Node(node)) => Ok(node),
+    pub(crate) fn joiner_with_token(&self, token: &str) -> Result<(Option<String>, Standing), Error> {
+        match self.with(|shared| shared.tokens.bearer(token, Time::now())) {
+            Ok((Bearer::Node(node), standing)) => Ok((node, standing)),
             _ => Err(Code::Unauthenticated
                 .because("the join token is unknown, revoked or expired: get one from `berth node join-token`")),
         }

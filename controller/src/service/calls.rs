@@ -30,6 +30,7 @@ fn whole<T>(items: Vec<T>) -> Page<T> {
 impl Service {
     /// Returns the answer as JSON.
     pub(crate) async fn call(&self, caller: &Caller, call: Call) -> Result<Vec<u8>, Error> {
+        caller.standing.check()?;
         match call {
             Call::Create { request, key, attended } => json(self.create(caller, *request, key, attended).await?),
             Call::Wait { id, state } => json(self.wait(caller, id, state).await?),
@@ -183,7 +184,10 @@ impl Service {
                     .await?
             }
             NodeAction::Resume => self.change(|shared| shared.cluster.set_drain(name, None)).await?,
-            NodeAction::Remove => return self.change(|shared| shared.cluster.remove(name)).await.map(|()| before),
+            NodeAction::Remove | NodeAction::Evict => {
+                let force = action == NodeAction::Evict;
+                return self.change(|shared| shared.cluster.remove(name, force)).await.map(|()| before);
+            }
             NodeAction::Upgrade => self.upgrade(name).await?,
         }
         self.with(|shared| shared.cluster.node_view(name))

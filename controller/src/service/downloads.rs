@@ -27,6 +27,13 @@ fn pieces(bytes: Bytes) -> impl futures_util::Stream<Item = Result<Bytes, Error>
 impl Service {
     /// No chunk is empty. What refuses the download does so before the first.
     pub(crate) async fn download(self: &Arc<Self>, caller: &Caller, what: Download) -> Result<Chunks, Error> {
+        let standing = caller.standing.clone();
+        let chunks = self.open_download(caller, what).await?.take_until(standing.clone().revoked());
+        let cut_off = stream::once(async move { standing.check().err().map(Err) }).filter_map(std::future::ready);
+        Ok(chunks.chain(cut_off).boxed())
+    }
+
+    async fn open_download(self: &Arc<Self>, caller: &Caller, what: Download) -> Result<Chunks, Error> {
         let chunks = match what {
             Download::Log { id, follow } => self.clone().log(caller, id, follow).await?,
             Download::Output { id, path } => {

@@ -35,7 +35,9 @@ impl Service {
 
     pub(crate) fn caller_with_ticket(&self, ticket: &str, purpose: Purpose) -> Result<Caller, Error> {
         match self.lock().tickets.0.remove(&ids::sha256(ticket.as_bytes())) {
-            Some((caller, issued_for, expiry)) if issued_for == purpose && expiry > Time::now() => Ok(caller),
+            Some((caller, issued_for, expiry)) if issued_for == purpose && expiry > Time::now() => {
+                caller.standing.check().map(|()| caller)
+            }
             _ => {
                 Err(Code::Unauthenticated
                     .because("the link has been used, or has expired: `berth web` prints a new one"))
