@@ -2,14 +2,16 @@
 
 pub(crate) mod connections;
 
+pub(crate) mod lifecycle;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
-use berth_proto::api::Network;
+use berth_proto::api::{Checkpoint, Network};
 use berth_proto::config::Source;
 use berth_proto::ids::SessionId;
-use berth_proto::units::{ByteSize, Span, Walltime};
+use berth_proto::units::{ByteSize, Span, Time, Walltime};
 use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand};
 
@@ -88,6 +90,8 @@ pub(crate) enum ClientCommand {
         id: SessionId,
         duration: Walltime,
     },
+    #[command(flatten)]
+    Lifecycle(lifecycle::Lifecycle),
     /// Prints the latest output of a session's programs, after its end too
     #[command(after_help = "Example:\n  berth logs 7 -f")]
     Logs {
@@ -124,7 +128,7 @@ pub(crate) enum ClientCommand {
         id: SessionId,
     },
     /// Prints a link that logs a browser in, once
-    #[command(after_help = "Example:\n  xdg-open \"$(berth web)\"")]
+    #[command(after_help = "Example:\n  berth web | xargs xdg-open")]
     Web,
     /// Lists the nodes, with what is free and what each can enforce
     #[command(after_help = "Example:\n  berth nodes -o wide")]
@@ -210,6 +214,27 @@ pub(crate) struct Session {
     /// host, or private: a network that only this session's nodes share [default: host]
     #[arg(long, value_name = "KIND")]
     pub(crate) network: Option<Network>,
+    /// From 0 to 10; a higher class may take the nodes of a lower one [default: 0]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(..=10))]
+    pub(crate) class: Option<u8>,
+    /// none, or signal: when preempted, the programs that handle SIGUSR1 get it, and time to end [default: none]
+    #[arg(long, value_name = "HOW")]
+    pub(crate) checkpoint: Option<Checkpoint>,
+    /// Start from this template; see `berth template list`
+    #[arg(long, value_name = "NAME")]
+    pub(crate) template: Option<String>,
+    /// Sets one of the template's variables
+    #[arg(long, value_name = "NAME=VALUE")]
+    pub(crate) var: Vec<String>,
+    /// Reserve from this time: 2030-01-31T09:00, 14:30, +2h or now
+    #[arg(long, alias = "begin", value_name = "TIME", value_parser = crate::request::parse_time)]
+    pub(crate) start: Option<Time>,
+    /// Reserve until this time [default: the start plus the walltime]
+    #[arg(long, value_name = "TIME", value_parser = crate::request::parse_time)]
+    pub(crate) end: Option<Time>,
+    /// A label to find the session by
+    #[arg(long, value_name = "ID")]
+    pub(crate) reservation_id: Option<String>,
     /// Record all input and output, on exclusive nodes, for one viewer at a time
     #[arg(long)]
     pub(crate) sensitive: bool,

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use berth_proto::api::{self, Call, Filter, NodeAction, NodeState, Page};
 use berth_proto::config::Config;
 use berth_proto::files;
-use berth_proto::units::{Span, Time};
+use berth_proto::units::{Ports, Span, Time};
 use rustix::process::{PidfdFlags, Signal};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -175,6 +175,11 @@ impl Local {
     fn start_agent(&self, name: &str, join_token: Option<&str>) -> Result<Started> {
         let allowed = [self.config()?.policy.allow_uids, vec![rustix::process::geteuid().as_raw()]].concat();
         let labels = self.plan.labels.iter().filter_map(|label| label.strip_prefix(name)?.strip_prefix(':'));
+        let (Ports { first, last }, place) =
+            (self.config()?.node.ports, self.nodes().take_while(|(other, _)| other != name).count());
+        let share = (last - first + 1) / self.plan.nodes.max(8).next_power_of_two().try_into().unwrap_or(u16::MAX);
+        let start = first + share * u16::try_from(place)?;
+        let pool = if share < 16 { Ports { first, last } } else { Ports { first: start, last: start + share - 1 } };
         self.start("agent", &self.node_dir(name), |command| {
             command.args([
                 "--name",
@@ -184,6 +189,8 @@ impl Local {
                 "--set",
                 &format!("policy.allow_uids={allowed:?}"),
             ]);
+            // These nodes share the machine's ports.
+            command.args(["--set", &format!("node.ports={pool}")]);
             command
                 .args(labels.flat_map(|label| ["--label", label]))
                 .envs(join_token.map(|token| ("BERTH_JOIN_TOKEN", token)));

@@ -6,6 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use berth_proto::api::{Lifecycle, Resources, SessionRequest, WrittenRequest};
 use berth_proto::document;
+use berth_proto::units::{Span, Time};
 use berth_uenv::Source;
 
 use crate::arguments::Session;
@@ -13,13 +14,24 @@ use crate::defaults::Defaults;
 
 pub(crate) async fn build(flags: &Session, defaults: &Defaults) -> Result<SessionRequest> {
     let file = flags.file.as_deref().map(read).transpose()?.unwrap_or_default();
+    let template = flags.template.clone().or(file.template);
+    // A template knows better than the user's defaults, and its sessions start in their workspace.
+    let defaults = if template.is_some() { &Defaults { log: defaults.log, ..Defaults::default() } } else { defaults };
     let lifecycle = match flags.walltime {
         None if file.lifecycle != Lifecycle::default() => file.lifecycle,
         walltime => walltime.or(defaults.walltime).map(Into::into).unwrap_or_default(),
     };
-    let mut environment = file.environment;
+    let (mut environment, mut variables) = (file.environment, file.variables);
+    for setting in &flags.var {
+        let (name, value) =
+            setting.split_once('=').with_context(|| format!("--var {setting}: write it as NAME=VALUE"))?;
+        variables.insert(name.into(), value.into());
+    }
     environment.variables = exported(&flags.export, true, environment.variables)?;
-    environment.chdir = directory(flags.chdir.as_deref().or(environment.chdir.as_deref().map(Path::new)))?;
+    environment.chdir = match flags.chdir.as_deref().or(environment.chdir.as_deref().map(Path::new)) {
+        None if template.is_some() => None,
+        wanted => directory(wanted)?,
+    };
     environment.network = flags.network.unwrap_or(environment.network);
     environment.view = flags.view.clone().or(environment.view);
     if let Some(uenv) = flags.uenv.clone().or(environment.uenv.take()) {
@@ -30,13 +42,41 @@ pub(crate) async fn build(flags: &Session, defaults: &Defaults) -> Result<Sessio
         tenant: flags.tenant.clone().or(file.tenant).or(defaults.tenant.clone()),
         vcluster: flags.vcluster.clone().or(file.vcluster).or(defaults.vcluster.clone()),
         detach: flags.detach || file.detach,
-        reservation_id: file.reservation_id,
+        reservation_id: flags.reservation_id.clone().or(file.reservation_id),
+        class: flags.class.unwrap_or(file.class),
+        checkpoint: flags.checkpoint.unwrap_or(file.checkpoint),
+        template,
+        variables,
+        timeslot_start: flags.start.or(file.timeslot_start),
+        timeslot_end: flags.end.or(file.timeslot_end),
         sensitive: flags.sensitive || file.sensitive,
         log: file.log && defaults.log && !flags.no_log,
         resources: resources(flags, file.resources)?,
         lifecycle,
         environment,
     })
+}
+
+/// Without an offset a time is local, and a time of day is the next such.
+pub(crate) fn parse_time(text: &str) -> Result<Time, String> {
+    let (text, now) = (text.trim(), jiff::ZonedDateTime::now());
+    if let Some(after) = text.strip_prefix("now+").or(text.strip_prefix('+')) {
+        return Ok(Time::now() + after.parse::<Span>()?);
+    }
+    let next = |time| {
+        let today = now.with().time(time).build().ok()?;
+        if today > now { Some(today) } else { today.tomorrow().ok() }
+    };
+    let local = || match text.parse::<jiff::civil::DateTime>() {
+        Ok(civil) => civil.to_zoned_datetime(now.time_zone().clone()).ok(),
+        Err(_) => next(text.parse().ok().filter(|_| text.contains(':'))?),
+    };
+    let found = if text == "now" {
+        Some(Time::now())
+    } else {
+        text.parse().ok().or_else(|| local()?.timestamp().to_string().parse().ok())
+    };
+    found.ok_or_else(|| "write it as 2030-01-31T09:00, 14:30, +2h or now".into())
 }
 
 fn read(path: &Path) -> Result<SessionRequest> {

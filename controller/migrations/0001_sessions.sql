@@ -11,6 +11,7 @@ CREATE TABLE sessions (
 CREATE INDEX sessions_by_owner ON sessions (owner, id);
 CREATE INDEX sessions_by_key ON sessions (owner, idempotency_key) WHERE idempotency_key IS NOT NULL;
 CREATE INDEX sessions_live ON sessions (id) WHERE ended_at IS NULL;
+CREATE INDEX sessions_by_end ON sessions (ended_at) WHERE ended_at IS NOT NULL;
 
 -- The caller's variables, encrypted, until the session ends.
 CREATE TABLE environments (
@@ -24,8 +25,8 @@ CREATE TABLE events (
     at BIGINT NOT NULL,
     state TEXT NOT NULL,
     reason TEXT,
-    -- Of an audit event.
-    action TEXT,
+    -- Of an event that is no change of state.
+    topic TEXT,
     actor TEXT
 );
 CREATE INDEX events_by_session ON events (session_id, id);
@@ -53,4 +54,18 @@ CREATE TABLE recordings (
     session_id BIGINT PRIMARY KEY,
     length BIGINT NOT NULL,
     hash TEXT NOT NULL
+);
+
+-- Every version stays, for the sessions that have it.
+CREATE TABLE templates (
+    name TEXT NOT NULL,
+    version BIGINT NOT NULL,
+    record TEXT NOT NULL,
+    PRIMARY KEY (name, version)
+);
+
+-- How far each webhook has got through the events, and the removal of old data through the ended sessions.
+CREATE TABLE cursors (
+    name TEXT PRIMARY KEY,
+    position BIGINT NOT NULL
 );

@@ -5,6 +5,7 @@ mod authority;
 mod certificates;
 mod clients;
 #[cfg(feature = "simulation")]
+#[allow(unreachable_pub, reason = "some types are reached only through fields")]
 pub mod cluster;
 #[cfg(not(feature = "simulation"))]
 #[allow(unreachable_pub, reason = "it is public in the simulation")]
@@ -19,7 +20,9 @@ mod server;
 mod service;
 mod storage;
 mod store;
+mod templates;
 mod tokens;
+mod webhooks;
 
 use std::path::PathBuf;
 

@@ -81,6 +81,10 @@ impl Logs {
         self.with(id, move |path, limit| append(path, &bytes, limit)).await
     }
 
+    pub(crate) async fn remove(&self, id: Filing) {
+        let _ = self.with(id, |path, _| fs::remove_file(path)).await;
+    }
+
     pub(crate) async fn read(&self, id: Filing, from: u64) -> io::Result<(Vec<u8>, u64)> {
         self.with(id, move |path, limit| read(path, from, limit)).await
     }

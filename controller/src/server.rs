@@ -16,6 +16,7 @@ use tracing::{debug, info};
 
 use crate::authority::Authority;
 use crate::service::Service;
+use crate::webhooks::Courier;
 use crate::{agents, clients, http, store};
 
 const MOST_CONNECTIONS: usize = 100_000;
@@ -55,6 +56,13 @@ pub(crate) async fn run(config: Config, state_dir: &Path, lifetime: impl Future<
     let (storing, timing, front) = (shared(), shared(), http::Front::new(shared(), address, state_dir)?);
     duties.spawn(async move { storing.keep_storing(writer).await });
     duties.spawn(async move { timing.keep_time().await });
+    let tidying = shared();
+    duties.spawn(async move { tidying.keep_tidy().await });
+    for (name, webhook) in &service.config.webhook {
+        duties.spawn(
+            Courier::new(shared(), name, webhook).await.with_context(|| format!("cannot use webhook.{name}"))?.run(),
+        );
+    }
     duties.spawn(front.accept(tcp));
     duties.spawn(accept_quic(shared(), endpoint.clone()));
     duties.spawn(accept_local(shared(), local));

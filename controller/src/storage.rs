@@ -7,16 +7,18 @@ use berth_proto::api::Output;
 use berth_proto::{files, ids, tls};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
 use object_store::buffered::BufWriter;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, aws, local, prefix};
 use tokio::io::AsyncWriteExt;
 
-use crate::cluster::Filing;
+use crate::cluster::{Archive, Filing};
 
 /// S3 takes 10,000 parts, so this allows files of 156 GiB.
 const PART: usize = 16 << 20;
 
+#[derive(Clone)]
 pub(crate) struct Storage(Arc<dyn ObjectStore>);
 
 pub(crate) struct Upload {
@@ -36,7 +38,7 @@ fn open_bucket(place: &str) -> Result<Arc<dyn ObjectStore>> {
 
 fn open_folder(folder: &std::path::Path) -> Result<Arc<dyn ObjectStore>> {
     files::make_dir(folder)?;
-    Ok(Arc::new(local::LocalFileSystem::new_with_prefix(folder)?.with_fsync(true)))
+    Ok(Arc::new(local::LocalFileSystem::new_with_prefix(folder)?.with_fsync(true).with_automatic_cleanup(true)))
 }
 
 /// Under the file's own name where every store can hold that, and else under the name's hash.
@@ -58,9 +60,65 @@ impl Storage {
         store.map(Self).with_context(|| format!("cannot use storage.url, {url}"))
     }
 
-    pub(crate) fn write_output(&self, key: Filing, path: String) -> Upload {
-        let writer = BufWriter::with_capacity(self.0.clone(), object(key, &path), PART).with_max_concurrency(2);
+    fn write(&self, object: Path, path: String) -> Upload {
+        let writer = BufWriter::with_capacity(self.0.clone(), object, PART).with_max_concurrency(2);
         Upload { writer, path, size: 0, digest: ring::digest::Context::new(&ring::digest::SHA256) }
+    }
+
+    pub(crate) fn write_output(&self, key: Filing, path: String) -> Upload {
+        self.write(object(key, &path), path)
+    }
+
+    /// Under a new name, so that it replaces nothing until it is whole and recorded. The upload's path is that name.
+    pub(crate) fn write_archive(&self, key: Filing) -> Upload {
+        let name = format!("sessions/{key}/archives/{:016x}.tar", ids::random_id());
+        self.write(name.as_str().into(), name)
+    }
+
+    /// Ends with an error if the archive is not the one that was stored.
+    pub(crate) async fn read_archive(&self, archive: Archive) -> Result<BoxStream<'static, Result<Bytes>>> {
+        let found =
+            self.0.get(&archive.object.as_str().into()).await.context("its archive cannot be read from storage")?;
+        let start = (found.into_stream(), ring::digest::Context::new(&ring::digest::SHA256), archive.sha256);
+        let checked = futures_util::stream::try_unfold(start, async |(mut chunks, mut digest, wanted)| {
+            let Some(chunk) = chunks.try_next().await? else {
+                anyhow::ensure!(
+                    ids::hex(digest.finish().as_ref()) == wanted,
+                    "its archive was changed in storage: the hash differs"
+                );
+                return Ok(None);
+            };
+            digest.update(&chunk);
+            Ok(Some((chunk, (chunks, digest, wanted))))
+        });
+        Ok(checked.boxed())
+    }
+
+    pub(crate) async fn write_screen(&self, key: Filing, name: &str, text: String) -> Result<()> {
+        self.0.put(&format!("sessions/{key}/screens/{name}").into(), text.into()).await?;
+        Ok(())
+    }
+
+    pub(crate) async fn read_screens(&self, key: Filing) -> Result<Vec<(String, Bytes)>> {
+        let (mut listed, mut screens) = (self.0.list(Some(&format!("sessions/{key}/screens").into())), Vec::new());
+        while let Some(found) = listed.try_next().await? {
+            let text = self.0.get(&found.location).await?.bytes().await?;
+            screens.push((found.location.filename().unwrap_or_default().into(), text));
+        }
+        screens.sort();
+        Ok(screens)
+    }
+
+    pub(crate) async fn discard(&self, object: &str) {
+        match self.0.delete(&object.into()).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
+            Err(error) => tracing::warn!(object, %error, "archive_not_removed"),
+        }
+    }
+
+    pub(crate) async fn remove_all(&self, key: Filing) -> Result<()> {
+        let objects = self.0.list(Some(&format!("sessions/{key}").into())).map_ok(|found| found.location);
+        Ok(self.0.delete_stream(objects.boxed()).try_for_each(async |_| Ok(())).await?)
     }
 
     pub(crate) async fn read_output(

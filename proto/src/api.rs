@@ -1,10 +1,15 @@
 //! The calls that clients make, and the JSON that they send and get.
 
+mod template;
+mod work;
+
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
+pub use self::template::{Grader, Pipelines, StepPlan, Template, TemplateEntry};
+pub use self::work::{Check, Evidence, Health, Pipeline, Points, Score, Snapshot, Step, StepState, Task, TaskState};
 use crate::document::{AsWritten, Document, optional_scalar, scalar_map};
 use crate::ids::SessionId;
 use crate::units::{ByteSize, Span, Time, Walltime};
@@ -21,10 +26,38 @@ pub enum Call {
         /// The caller stays to `Wait` and attach; if it goes silent before, the session is cancelled.
         attended: bool,
     },
-    /// Answers with the `Session` when its state is not `state`, or after some seconds.
+    /// Answers with the `Session` when its state is not `state` or its revision not `revision`, or after some seconds.
     Wait {
         id: SessionId,
         state: State,
+        revision: Option<u64>,
+    },
+    Act {
+        id: SessionId,
+        action: Action,
+    },
+    /// Answers with the `Task`.
+    Submit {
+        id: SessionId,
+        argv: Vec<String>,
+    },
+    /// Answers with the `Session`, which shows how it goes on.
+    Snapshot {
+        id: SessionId,
+        name: String,
+        action: SnapshotAction,
+    },
+    Templates,
+    Template {
+        name: String,
+        version: Option<u32>,
+    },
+    /// Answers with the `TemplateEntry`.
+    ApplyTemplate {
+        text: String,
+    },
+    DeleteTemplate {
+        name: String,
     },
     Show {
         id: SessionId,
@@ -69,6 +102,9 @@ pub enum Call {
     Whoami,
 }
 
+words!(Action { Pause = "pause", Resume = "resume", Finish = "finish", Retry = "retry", Continue = "continue" });
+words!(SnapshotAction { Create = "create", Restore = "restore", Delete = "delete" });
+words!(Checkpoint { None = "none", Signal = "signal" });
 words!(NodeAction { Drain = "drain", Resume = "resume", Remove = "remove", Evict = "evict", Upgrade = "upgrade" });
 
 /// What is answered by a stream of bytes.
@@ -86,6 +122,15 @@ pub enum Download {
     /// As asciicast v2.
     Recording {
         id: SessionId,
+    },
+    /// These two are tar archives.
+    Evidence {
+        id: SessionId,
+    },
+    Snapshot {
+        id: SessionId,
+        name: String,
+        rank: usize,
     },
     /// One line of JSON for each event, as it happens.
     Events(EventFilter),
@@ -180,6 +225,17 @@ pub struct SessionRequest {
     pub sensitive: bool,
     /// Whether its programs' output is kept for `berth logs`. The default is true.
     pub log: bool,
+    /// From 0 to 10. A higher class may take the nodes of a lower one.
+    pub class: u8,
+    pub checkpoint: Checkpoint,
+    /// `definition_id` means the same.
+    #[serde(deserialize_with = "optional_scalar")]
+    pub template: Option<String>,
+    /// In place of the template's.
+    #[serde(deserialize_with = "scalar_map")]
+    pub variables: BTreeMap<String, String>,
+    pub timeslot_start: Option<Time>,
+    pub timeslot_end: Option<Time>,
     pub resources: Resources,
     pub lifecycle: Lifecycle,
     pub environment: Environment,
@@ -195,6 +251,12 @@ impl Default for SessionRequest {
             detach: false,
             sensitive: false,
             log: true,
+            class: 0,
+            checkpoint: Checkpoint::None,
+            template: None,
+            variables: BTreeMap::new(),
+            timeslot_start: None,
+            timeslot_end: None,
             resources: Resources::default(),
             lifecycle: Lifecycle::default(),
             environment: Environment::default(),
@@ -216,12 +278,39 @@ impl<'de> Deserialize<'de> for WrittenRequest {
 }
 
 impl SessionRequest {
+    /// `base`, with whatever this request has that is not the default.
+    pub fn over(&self, base: &Self) -> Result<Self, String> {
+        fn lay(over: Value, default: &Value, base: &mut Value) {
+            match over {
+                Value::Object(table) => {
+                    table.into_iter().for_each(|(key, value)| lay(value, &default[&key], &mut base[&key]))
+                }
+                value if value != *default => *base = value,
+                _ => {}
+            }
+        }
+        let mut laid = json!(base);
+        lay(json!(self), &json!(Self::default()), &mut laid);
+        let laid: Self = serde_json::from_value(laid).map_err(|why| why.to_string())?;
+        // Its type and walltime go together.
+        let lifecycle = if self.lifecycle == Lifecycle::default() { &base.lifecycle } else { &self.lifecycle };
+        Ok(Self { lifecycle: lifecycle.clone(), ..laid })
+    }
+
     /// Reads a request that stands bare or under a `session` key.
     pub fn parse(mut value: Value) -> Result<Self, String> {
         if let Some(table) = value.as_object_mut().filter(|table| table.len() == 1)
             && let Some((_, inner)) = table.iter_mut().find(|(key, _)| key.trim().eq_ignore_ascii_case("session"))
         {
             value = inner.take();
+        }
+        if let Some(table) = value.as_object_mut()
+            && let Some(template) = table.remove("definition_id").filter(|template| !template.is_null())
+            && table
+                .insert("template".into(), template.clone())
+                .is_some_and(|other| !other.is_null() && other != template)
+        {
+            return Err("template and definition_id differ: give one of the two".into());
         }
         if value.is_null() { Ok(Self::default()) } else { Self::from_document(value) }
     }
@@ -301,6 +390,13 @@ pub struct Session {
     pub detach: bool,
     pub sensitive: bool,
     pub log: bool,
+    pub class: u8,
+    pub checkpoint: Checkpoint,
+    pub template: Option<String>,
+    pub template_version: Option<u32>,
+    pub variables: BTreeMap<String, String>,
+    pub timeslot_start: Option<Time>,
+    pub timeslot_end: Option<Time>,
     pub resources: Resources,
     pub lifecycle: Lifecycle,
     pub environment: Environment,
@@ -313,6 +409,23 @@ pub struct Session {
     pub usage: Option<Usage>,
     /// From `show`.
     pub terminals: Vec<Terminal>,
+    /// The template's named ports, on the first node.
+    pub ports: BTreeMap<String, u32>,
+    pub steps: Vec<Step>,
+    pub tasks: Vec<Task>,
+    pub health: Option<Health>,
+    pub snapshots: Vec<Snapshot>,
+    pub evidence: Option<Evidence>,
+    /// `null` until it is graded, and after a fault of the grader.
+    pub score: Option<Score>,
+    /// Walltime that is left while it has no nodes.
+    pub walltime_left: Option<Span>,
+    /// It is on its way to another state, and takes no new terminal.
+    pub changing: bool,
+    /// Why the last resume or restore failed.
+    pub error: Option<String>,
+    /// Rises with every change that is stored.
+    pub revision: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -405,8 +518,8 @@ pub struct Identity {
     pub public_url: Option<String>,
 }
 
-/// A CloudEvent 1.0. Its type is `berth.session.<state>.v1` for a change of state, and `berth.audit.<action>.v1` for
-/// what is done to a sensitive session.
+/// A CloudEvent 1.0. Its type is `berth.session.<state>.v1` for a change of state, `berth.audit.<action>.v1` for
+/// what is done to a sensitive session, and `berth.<step|task|health|provision>.<result>.v1` for the rest.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Event {
@@ -431,7 +544,7 @@ pub struct EventData {
     pub user: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Output {
     pub path: String,

@@ -46,6 +46,8 @@ table!(Config {
     uenv: Uenv = Uenv::default(),
     vcluster: BTreeMap<String, Vcluster> = BTreeMap::new(),
     tenant: BTreeMap<String, Tenant> = BTreeMap::new(),
+    events: Events = Events::default(),
+    webhook: BTreeMap<String, Webhook> = BTreeMap::new(),
 });
 
 table!(Controller {
@@ -70,8 +72,8 @@ table!(Node {
     gpus: Option<Vec<PathBuf>> = None,
     scratch: PathBuf = "/var/tmp".into(),
     ring: ByteSize = ByteSize(4 << 20),
-/// For templates' named ports.
-ports: Ports = Ports { first: 18_000, last: 18_999 },
+    /// For templates' named ports.
+    ports: Ports = Ports { first: 18_000, last: 18_999 },
 });
 
 table!(Timeouts {
@@ -80,6 +82,9 @@ table!(Timeouts {
     idle_warning: Span = Span::minutes(30),
     grace: Span = Span::seconds(30),
     node_lost: Span = Span::seconds(90),
+    checkpoint: Span = Span::minutes(10),
+    /// For a node to collect and grade on, and for an outside grader.
+    grading: Span = Span::minutes(60),
 });
 
 words!(Orphans { Kill = "kill", Report = "report" });
@@ -116,8 +121,8 @@ table!(Policy {
     #[serde(deserialize_with = "list")]
     mount_points: Vec<PathBuf> = vec!["/user-environment".into(), "/user-tools".into()],
     max_pids: u32 = 16_384,
-/// The first of 500 uids without a name, as which warm setup and grading run.
-service_uid: u32 = 60_600,
+    /// The first of 500 uids without a name, as which warm setup and grading run.
+    service_uid: u32 = 60_600,
 });
 
 table!(Limits {
@@ -126,6 +131,12 @@ table!(Limits {
     log: ByteSize = ByteSize(1 << 20),
     outputs: ByteSize = ByteSize(100 << 30),
     recording: ByteSize = ByteSize(10 << 30),
+    workspace: ByteSize = ByteSize(100 << 30),
+    evidence: ByteSize = ByteSize(64 << 20),
+    /// How long an ended session's log, outputs, snapshots and evidence are kept.
+    retention: Span = Span::minutes(30 * 24 * 60),
+    /// For those who are neither admins nor in a tenant that has its own.
+    max_class: u8 = 0,
     token_lifetime: Span = Span::minutes(30 * 24 * 60),
 });
 
@@ -151,11 +162,28 @@ table!(Vcluster {
     default_walltime: Walltime = Walltime::Bounded(Span::minutes(4 * 60)),
     max_walltime: Walltime = Walltime::Unbounded,
     max_nodes: Option<u32> = None,
+    max_active: Option<u32> = None,
+    idle_pause: Option<Span> = None,
+    /// For /bin/sh, as the controller's account.
+    provision: Option<String> = None,
 });
 
 table!(Tenant {
     #[serde(deserialize_with = "list")]
     users: Vec<String> = Vec::new(),
+    max_class: Option<u8> = None,
+});
+
+table!(Events {
+    /// Who, besides admins, may post events.
+    #[serde(deserialize_with = "list")]
+    senders: Vec<String> = Vec::new(),
+});
+
+table!(Webhook {
+    url: String = String::new(),
+    secret: Option<String> = None,
+    secret_file: Option<PathBuf> = None,
 });
 
 impl Timeouts {
@@ -194,7 +222,9 @@ impl Document for Config {
         // Counts that have no default.
         outline["node"]["cpus"] = json!(0);
         outline["vcluster"]["*"]["max_nodes"] = json!(0);
-        outline["tenant"] = json!({"*": Tenant::default()});
+        outline["vcluster"]["*"]["max_active"] = json!(0);
+        outline["tenant"] = json!({"*": Tenant { max_class: Some(0), ..Tenant::default() }});
+        outline["webhook"] = json!({"*": Webhook::default()});
         outline
     }
 }
@@ -255,6 +285,11 @@ impl Config {
         }
         for (name, vcluster) in &self.vcluster {
             ids::check_name("vcluster", name)?;
+            if vcluster.max_active == Some(0) || vcluster.idle_pause == Some(Span(0)) {
+                return Err(format!(
+                    "vcluster.{name}: max_active and idle_pause must be above 0; to have none, leave the key out"
+                ));
+            }
             for list in &vcluster.nodes {
                 hostlist::expand(list).map_err(|why| format!("vcluster.{name}.nodes: {why}"))?;
             }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::Path;
 
-use serde::de::{DeserializeOwned, DeserializeSeed, Error as _, MapAccess, Visitor};
+use serde::de::{DeserializeOwned, DeserializeSeed, Error as _, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
 
@@ -59,7 +59,8 @@ pub fn parse_toml(text: &str) -> Result<Value, String> {
 
 /// A type that is read from a document.
 pub trait Document: Default + Serialize + DeserializeOwned {
-    /// Every known key. An empty table takes any key; so does one with the key `*`, whose value is that of them all.
+    /// Every known key. An empty table takes any key; so does one with the key `*`, whose value is that of them all. A list's
+    /// only item stands for each.
     fn outline() -> Value {
         serde_json::to_value(Self::default()).unwrap_or_default()
     }
@@ -88,6 +89,7 @@ impl<'de> DeserializeSeed<'de> for AsWritten<'_> {
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
         match self.0 {
             Value::Object(_) => deserializer.deserialize_any(self),
+            Value::Array(items) if !items.is_empty() => deserializer.deserialize_any(self),
             Value::Null | Value::String(_) => Option::<String>::deserialize(deserializer).map(Value::from),
             _ => Value::deserialize(deserializer),
         }
@@ -98,7 +100,7 @@ impl<'de> Visitor<'de> for AsWritten<'_> {
     type Value = Value;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("a table of keys and values")
+        f.write_str(if self.0.is_array() { "a list" } else { "a table of keys and values" })
     }
 
     fn visit_unit<E>(self) -> Result<Value, E> {
@@ -107,6 +109,11 @@ impl<'de> Visitor<'de> for AsWritten<'_> {
 
     fn visit_none<E>(self) -> Result<Value, E> {
         Ok(Value::Null)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
+        let outline = self.0.get(0).ok_or_else(|| A::Error::invalid_type(serde::de::Unexpected::Seq, &self))?;
+        std::iter::from_fn(|| items.next_element_seed(AsWritten(outline)).transpose()).collect()
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
@@ -136,6 +143,15 @@ fn unquoted(value: Value) -> Value {
 
 fn respell(value: Value, outline: &Value, path: &str) -> Result<Value, String> {
     let known = match outline {
+        Value::Array(first) if first.first().is_some_and(Value::is_object) => {
+            let list = path.trim_end_matches('.');
+            let Value::Array(items) = value else { return Err(format!("{list} must be a list")) };
+            let spelled = items
+                .into_iter()
+                .enumerate()
+                .map(|(index, item)| respell(item, &first[0], &format!("{list}[{index}].")));
+            return spelled.collect();
+        }
         Value::Object(known) if !known.is_empty() => known,
         Value::Number(_) | Value::Bool(_) => return Ok(unquoted(value)),
         _ => return Ok(value),
@@ -211,6 +227,10 @@ pub fn list<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -> 
         item => vec![item],
     };
     items.into_iter().map(|item| T::deserialize(item).map_err(D::Error::custom)).collect()
+}
+
+pub fn scalar_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    list(deserializer)?.into_iter().map(|item| scalar_text(item).map_err(D::Error::custom)).collect()
 }
 
 #[cfg(feature = "openapi")]

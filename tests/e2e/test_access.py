@@ -32,6 +32,7 @@ CALLERS = ("nobody", "other", "owner", "inside", "admin")
 USERS, ADMIN, OWNER = "other owner admin", "admin", "owner inside"
 OVERSEERS, LISTERS, ALL = "owner inside admin", "other owner inside admin", " ".join(CALLERS)
 ID = {"id": "{id}"}
+SNAPSHOT = ID | {"name": "absent"}
 
 
 @dataclass
@@ -54,7 +55,24 @@ TABLE = [
     Row(None, "call wait", OVERSEERS, ID | {"state": "pending"}),
     Row("DELETE /v1/sessions/{id}", "call cancel", OVERSEERS, ID, ends=True),
     Row("POST /v1/sessions/{id}/extend", "call extend", OWNER, ID, {"by": "1m"}),
-    Row("POST /v1/sessions/{id}/transition", "call transition", OVERSEERS, ID, {"to": "pending"}, gives=409),
+    Row("POST /v1/sessions/{id}/transition", "call transition", ADMIN, ID, {"to": "pending"}, gives=409),
+    Row("POST /v1/sessions/{id}/pause", "call act", OVERSEERS, ID | {"action": "pause"}, ends=True),
+    Row("POST /v1/sessions/{id}/finish", "call act", OVERSEERS, ID | {"action": "finish"}, ends=True),
+    Row("POST /v1/sessions/{id}/resume", "call act", OVERSEERS, ID | {"action": "resume"}, gives=409),
+    Row("POST /v1/sessions/{id}/retry", "call act", OWNER, ID | {"action": "retry"}, gives=409),
+    Row("POST /v1/sessions/{id}/continue", "call act", OWNER, ID | {"action": "continue"}, gives=409),
+    Row("POST /v1/sessions/{id}/tasks", "call submit", OWNER, ID, {"argv": ["true"]}),
+    Row("GET /v1/sessions/{id}/snapshots", None, OVERSEERS),
+    Row("POST /v1/sessions/{id}/snapshots", "call snapshot", OWNER, ID | {"action": "create"}, {"name": "-"}, 400),
+    Row("GET /v1/sessions/{id}/snapshots/{name}", "download snapshot", OWNER, SNAPSHOT | {"rank": 0}, gives=404),
+    Row("DELETE /v1/sessions/{id}/snapshots/{name}", "call snapshot", OWNER, SNAPSHOT | {"action": "delete"}, gives=404),
+    Row("POST /v1/sessions/{id}/snapshots/{name}/restore", None, OWNER, gives=404),
+    Row("GET /v1/sessions/{id}/evidence", "download evidence", OVERSEERS, ID, gives=404),
+    Row("GET /v1/templates", "call templates", USERS),
+    Row("POST /v1/templates", "call apply_template", ADMIN, {"text": "name: lab"}, {"name": "lab"}),
+    Row("GET /v1/templates/{name}", "call template", USERS, {"name": "absent"}, gives=404),
+    Row("DELETE /v1/templates/{name}", "call delete_template", ADMIN, {"name": "absent"}, gives=404),
+    Row("POST /v1/events", None, ADMIN, gives=400),
     Row("GET /v1/sessions/{id}/terminal", "open", OWNER),
     Row("GET /v1/sessions/{id}/logs", "download log", OWNER, ID | {"follow": False}),
     Row("GET /v1/sessions/{id}/outputs", "call outputs", OWNER, ID),

@@ -6,7 +6,7 @@ use berth_agent::registry::{Effect, Registry, ending};
 use berth_controller::cluster::{Link, Message};
 use berth_proto::units::{Span, Time};
 use berth_proto::wire::ending::Cause;
-use berth_proto::wire::{Ending, SandboxKey, SessionQuery, from_agent, order, to_agent};
+use berth_proto::wire::{Ending, Job, SandboxKey, SessionQuery, from_agent, job, order, to_agent};
 
 use crate::store::Store;
 use crate::truth::{BUILD_FAILURE, Truth, exit_reason};
@@ -45,7 +45,11 @@ pub(crate) struct Sandbox {
     pub(crate) has_daemon: bool,
     pub(crate) is_removed: bool,
     building_since: Option<Time>,
-    is_dismantling: bool,
+    pub(crate) is_dismantling: bool,
+    pub(crate) jobs: Vec<Job>,
+    jobs_begun: BTreeSet<u64>,
+    /// Stands for what the workspace holds, until a porter has seen to it.
+    pub(crate) workspace: Option<u64>,
     ends_with_programs: bool,
     /// There is a reason to end it that the controller need not know of.
     may_end: bool,
@@ -76,9 +80,17 @@ impl Node {
                 self.sandboxes.entry(key).and_modify(|sandbox| sandbox.deadline = (at != 0).then_some(Time(at)));
                 self.registry.set_deadline(key, at, now);
             }
-            Message::Order(_, order::Kind::Spawn(_) | order::Kind::Job(_)) => {
-                panic!("a spawn came on the control stream")
+            Message::Order(key, order::Kind::Job(job)) => {
+                if self.registry.job_ordered(key, job.id, matches!(job.kind, Some(job::Kind::Task(_)))) {
+                    assert!(
+                        self.sandbox(key).jobs_begun.insert(job.id),
+                        "the job {} of {key} was started twice",
+                        job.id
+                    );
+                    self.sandbox(key).jobs.push(job);
+                }
             }
+            Message::Order(_, order::Kind::Spawn(_)) => panic!("a spawn came on the control stream"),
         }
     }
 
@@ -103,7 +115,7 @@ impl Node {
                         deadline: (spec.deadline_ms != 0).then_some(Time(spec.deadline_ms)),
                         dies_of: Signal::Term,
                         building_since: Some(now),
-                        ends_with_programs: !spec.detached && spec.nodes.len() == 1,
+                        ends_with_programs: !spec.detached && spec.nodes.len() == 1 && !spec.supervised,
                         ..Sandbox::default()
                     };
                     assert!(self.sandboxes.insert(key, sandbox).is_none(), "{key} was built over itself");
@@ -130,7 +142,10 @@ impl Node {
                     assert!(sandbox.is_removed && sandbox.held == 0, "{key} was forgotten too early");
                     assert!(store.wanting(&self.name, key).is_none(), "{key} was forgotten before its end was stored");
                 }
-                Effect::Checkpoint(key) => self.registry.emptied(key, now),
+                Effect::Checkpoint(key) => {
+                    assert!(store.wanting(&self.name, key).is_none(), "the known session {key} was preempted");
+                    self.registry.emptied(key, now);
+                }
                 Effect::Notice(..) => {}
                 Effect::Send(message) => self.wire.iter_mut().for_each(|wire| wire.up.push_back(message.clone())),
             }

@@ -1,6 +1,6 @@
 //! Joins the controller, its store and the nodes. Each method is one step that can happen, in any order with the others.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use berth_controller::cluster::{Application, Batch, Cluster, Effect, Message, Reconciled, SessionRecord};
@@ -15,6 +15,7 @@ use crate::store::Store;
 use crate::truth::Truth;
 
 pub(crate) const CPUS: u32 = 4;
+pub(crate) const PORTS: u32 = 3;
 
 struct Controller {
     cluster: Cluster,
@@ -31,6 +32,8 @@ pub(crate) struct World {
     pub(crate) nodes: Vec<Node>,
     pub(crate) truth: Truth,
     pub(crate) rounds: Vec<Reconciled>,
+    /// What storage holds.
+    pub(crate) archives: BTreeMap<String, u64>,
     config: Arc<Config>,
     controller: Option<Controller>,
 }
@@ -50,6 +53,7 @@ impl World {
             nodes: (1..=nodes).map(|number| Node::new(format!("n{number}"), now)).collect(),
             truth: Truth::default(),
             rounds: Vec::new(),
+            archives: BTreeMap::new(),
             config,
             controller: None,
         };
@@ -94,7 +98,11 @@ impl World {
     }
 
     pub(crate) fn create(&mut self, request: SessionRequest) -> Option<SessionId> {
-        let id = self.cluster()?.create(Application { owner: "ada".into(), request, ..Application::default() }).ok()?;
+        let cluster = self.cluster()?;
+        let template = request.template.as_ref().map(|name| cluster.template(name, None)).transpose().ok()?;
+        let id = cluster
+            .create(Application { owner: "ada".into(), request, template, is_admin: true, ..Application::default() })
+            .ok()?;
         assert!(!self.store.sessions.contains_key(&id), "the number {id} was given out twice");
         self.controller.as_mut()?.created.push(id);
         Some(id)
@@ -146,7 +154,8 @@ impl World {
                 self.nodes.iter_mut().for_each(|node| drop(node.wire.take_if(|wire| wire.link == link)));
             }
             Effect::Reconciled(round) => self.rounds.push(round),
-            Effect::Started(_) | Effect::Cancelled(_) => {}
+            Effect::Discard(object) => _ = self.archives.remove(&object),
+            Effect::Started(_) | Effect::Provision(..) | Effect::Cancelled(_) => {}
         }
     }
 
@@ -156,8 +165,15 @@ impl World {
             return false;
         };
         let enforces = vec!["cpus".into()];
-        let register =
-            Register { node: node.name.clone(), cpus: CPUS, memory: 1 << 30, enforces, ..Default::default() };
+        let register = Register {
+            node: node.name.clone(),
+            cpus: CPUS,
+            memory: 1 << 30,
+            enforces,
+            first_port: 2000,
+            ports: PORTS,
+            ..Default::default()
+        };
         let (link, _) = controller.cluster.at(self.now).connect(register, "key").unwrap();
         let (down, up) = (VecDeque::new(), VecDeque::new());
         (node.wire, node.heard) = (Some(Wire { link, down, up, asked: None, acknowledged: BTreeSet::new() }), self.now);

@@ -38,7 +38,7 @@ function facts(session) {
 
 /** Each button, and when it is offered. @param {number} id @returns {[HTMLElement, (session: Session) => unknown][]} */
 function actions(id) {
-  const move = async (/** @type {string} */ to) => note(await api.post(`sessions/${id}/transition`, { to }));
+  const act = async (/** @type {string} */ action) => note(await api.post(`sessions/${id}/${action}`, {}));
   const extend = async () => {
     const by = h("input", { value: "1h", required: true });
     const label = h("label", {}, "Time to add, such as 30m or 2h", by);
@@ -48,14 +48,14 @@ function actions(id) {
   };
   const sure = (/** @type {string} */ verb, /** @type {string} */ warning) =>
     ask(`${verb} session ${id}?`, `${verb} session`, h("p", {}, warning));
-  const pause = async () => (await sure("Pause", "Its programs end. Its workspace is kept.")) && move("paused");
-  const finish = async () => (await sure("Finish", "It is collected, graded and ended.")) && move("collecting");
+  const pause = async () => (await sure("Pause", "Its programs end. Its workspace is kept.")) && act("pause");
+  const finish = async () => (await sure("Finish", "It is collected, graded and ended.")) && act("finish");
   const cancel = async () => (await sure("Cancel", "Its programs end.")) && note(await api.remove(`sessions/${id}`));
   const isLive = (/** @type {Session} */ session) => !hasEnded(session) && session.state !== "stopping";
   return [
     [button("Extend", extend), (session) => isLive(session) && session.deadline],
     [button("Pause", pause), isUp],
-    [button("Resume", () => move("ready"), "primary"), (session) => session.state === "paused"],
+    [button("Resume", () => act("resume"), "primary"), (session) => session.state === "paused"],
     [button("Finish", finish), isUp],
     [button("Cancel", cancel, "danger"), isLive],
   ];

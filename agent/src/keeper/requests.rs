@@ -88,8 +88,8 @@ impl Keeper {
         let key = match kind {
             Some(question::Kind::Inspect(key)) => key,
             Some(question::Kind::Upgrade(_)) => return self.begin_upgrade(Some(id)),
-            // The mux answers the first itself.
-            Some(question::Kind::FlushLog(_)) | None => {
+            // The mux answers the first two itself.
+            Some(question::Kind::FlushLog(_) | question::Kind::FlushScreens(_)) | None => {
                 return self.answer_with_error(id, "this agent is too old for that: upgrade it".into());
             }
         };

@@ -230,7 +230,10 @@ impl Mux {
                     self.shared.ask_keeper(&ToKeeper::Controller(message));
                 }
                 Some(to_agent::Kind::Question(Question { id, kind: Some(question::Kind::FlushLog(key)) })) => {
-                    self.flush_log(key, id)
+                    self.flush_log(key, id, false)
+                }
+                Some(to_agent::Kind::Question(Question { id, kind: Some(question::Kind::FlushScreens(key)) })) => {
+                    self.flush_log(key, id, true)
                 }
                 _ => self.shared.ask_keeper(&ToKeeper::Controller(message)),
             }

@@ -57,8 +57,8 @@ impl Mux {
     }
 
     /// Answers the question `id` after all that the sandbox has written so far.
-    pub(super) fn flush_log(&mut self, sandbox: SandboxKey, id: u64) {
-        let chunks: Vec<_> = self.terminals_of(sandbox).map(|(_, terminal)| terminal.log_chunk(true)).collect();
+    pub(super) fn flush_log(&mut self, sandbox: SandboxKey, id: u64, with_screens: bool) {
+        let chunks: Vec<_> = self.terminals_of(sandbox).map(|(_, terminal)| terminal.log_chunk(with_screens)).collect();
         chunks.into_iter().for_each(|chunk| self.log.add(chunk));
         self.log.add(Some(LogChunk { flushed: id, ..LogChunk::default() }));
         self.send_log();

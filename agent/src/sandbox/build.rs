@@ -127,7 +127,9 @@ fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
     let mut fds = namespaces.iter().map(open).collect::<Result<Vec<_>, _>>()?;
     fds.push(socket.into());
     fds.extend(tun.map(OwnedFd::from));
-    Ok((Built { account, variables, directory: spec.directory.clone(), namespaces }, fds))
+    let directory =
+        variables.get("BERTH_WORKSPACE").filter(|_| spec.starts_in_workspace).unwrap_or(&spec.directory).clone();
+    Ok((Built { account, variables, directory, namespaces }, fds))
 }
 
 fn limit(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventory) -> Result<()> {

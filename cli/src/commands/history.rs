@@ -37,8 +37,16 @@ pub(super) async fn logs(client: &Client, id: SessionId, follow: bool) -> Result
     Ok(())
 }
 
-pub(super) async fn recording(client: &Client, id: SessionId) -> Result<()> {
-    let mut chunks = client.download(&Download::Recording { id }, Duration::ZERO).await?;
+pub(super) async fn write_archive(client: &Client, what: &Download) -> Result<()> {
+    anyhow::ensure!(
+        !std::io::stdout().is_terminal(),
+        "this is a tar archive: send it to a file, or through `| tar -x`"
+    );
+    write_all(client, what).await
+}
+
+pub(super) async fn write_all(client: &Client, what: &Download) -> Result<()> {
+    let mut chunks = client.download(what, Duration::ZERO).await?;
     while let Some(chunk) = chunks.next().await?
         && write_out(&chunk)?
     {}

@@ -3,11 +3,14 @@
 mod admin;
 mod forward;
 mod history;
+mod lifecycle;
 mod login;
 mod outputs;
 mod programs;
+mod progress;
 pub(crate) mod sessions;
 mod ssh;
+mod templates;
 
 use std::sync::Arc;
 
@@ -46,9 +49,10 @@ async fn run_with(client: &Arc<Client>, command: Command) -> Result<u8> {
         Command::Extend { id, duration } => sessions::extend(client, id, duration).await?,
         Command::Logs { session, follow } => history::logs(client, session.id, follow).await?,
         Command::Events { id, follow, output } => history::events(client, id, follow, output).await?,
-        Command::Recording { id } => history::recording(client, id).await?,
+        Command::Recording { id } => history::write_all(client, &berth_proto::api::Download::Recording { id }).await?,
         Command::Outputs { session, get, output } => outputs::run(client, session.id, get.as_deref(), output).await?,
         Command::Web => login::web(client).await?,
+        Command::Lifecycle(command) => lifecycle::run(client, command).await?,
         Command::Nodes(output) => admin::nodes(client, output).await?,
         Command::Node(command) => admin::node(client, command).await?,
         Command::Token(command) => admin::token(client, command).await?,

@@ -10,15 +10,16 @@ use anyhow::{Result, anyhow, bail, ensure};
 use berth_proto::api::{Call, Session, State};
 use berth_proto::ids::{self, SessionId};
 use berth_proto::wire::{Open, Program};
-use indicatif::ProgressBar;
+
 use rustix::process::Signal;
 
-use super::sessions::{follow, place_in_queue, time_left};
+use super::progress::{see_out, watch};
+use super::sessions::time_left;
 use crate::arguments::{self, Attach, Launch, Viewing};
 use crate::client::Client;
 use crate::credentials::variable;
 use crate::defaults::Defaults;
-use crate::output::{message, or_dash, print, remark};
+use crate::output::{or_dash, print, remark};
 use crate::request;
 use crate::viewer::{self, EscapeKey, Signals};
 
@@ -108,6 +109,17 @@ pub(super) async fn session(client: &Arc<Client>, mut flags: arguments::Session)
         // Its program never started, so nothing would end it.
         client.call::<Session>(&Call::Cancel { id }).await?;
     }
+    if session.template.is_some()
+        && result.is_ok()
+        && let Ok(ending) = client.call::<Session>(&Call::Show { id }).await
+        && ending.state >= State::Collecting
+    {
+        let mut signals = Signals::catch()?;
+        tokio::select! {
+            ended = see_out(client, ending) => drop(ended?),
+            _ = signals.next_fatal() => {}
+        }
+    }
     result
 }
 
@@ -121,26 +133,12 @@ async fn give_up(client: &Client, id: SessionId, signal: Signal) -> Result<u8> {
 }
 
 async fn wait_until_up(client: &Client, session: Session) -> Result<Session> {
-    let mut spinner = None;
-    let session = follow(client, session, |session| {
-        if let Some(place) = place_in_queue(session) {
-            let spinner = spinner.get_or_insert_with(|| {
-                let style = indicatif::ProgressStyle::with_template("{msg} {spinner}")
-                    .unwrap_or_else(|_| indicatif::ProgressStyle::default_spinner());
-                ProgressBar::new_spinner().with_style(style).with_finish(indicatif::ProgressFinish::AndClear)
-            });
-            spinner.set_message(message(format_args!(
-                "Session {} is queued: {place}; {}",
-                session.id,
-                or_dash(session.reason.as_ref())
-            )));
-            spinner.enable_steady_tick(Duration::from_millis(250));
-        }
-        session.state.is_up() || session.state == State::Interrupted
-    });
-    let session = session.await?;
+    let has_started = |session: &Session| {
+        session.started_at.is_some() && session.state >= State::Ready && session.state < State::Collecting
+    };
+    let session = watch(client, session, has_started).await?;
     ensure!(
-        session.state.is_up(),
+        session.state.is_up() || session.detach && session.state == State::Paused,
         "session {} did not start ({}): {}",
         session.id,
         session.state,

@@ -45,11 +45,28 @@ const TERMINAL_COLUMNS: &[Column<api::Terminal>] = &[
     ("COMMAND", false, |terminal| terminal.command.clone()),
 ];
 
+const STEP_COLUMNS: &[Column<api::Step>] = &[
+    ("STEP", false, |step| step.name.clone()),
+    ("PIPELINE", false, |step| step.pipeline.to_string()),
+    ("TRIES", false, |step| step.attempts.to_string()),
+    ("STATE", false, super::progress::outcome),
+];
+
+const TASK_COLUMNS: &[Column<api::Task>] = &[
+    ("TASK", false, |task| task.id.to_string()),
+    ("STATE", false, |task| task.state.to_string()),
+    ("EXIT", false, |task| or_dash(task.exit_code)),
+    ("COMMAND", false, |task| format!("{:.120}", task.argv.join(" "))),
+];
+
+const CHECK_COLUMNS: &[Column<api::Check>] = &[
+    ("CHECK", false, |check| check.name.clone()),
+    ("RESULT", false, |check| if check.passed { "passed" } else { "failed" }.into()),
+    ("POINTS", false, |check| format!("{}/{}", check.points.0, check.max.0)),
+];
+
 pub(super) fn time_left(session: &Session) -> Option<String> {
-    let left = session
-        .deadline
-        .map(|deadline| deadline.since(Time::now()))
-        .or(session.lifecycle.walltime.and_then(Walltime::span));
+    let left = session.deadline.map(|deadline| deadline.since(Time::now())).or(session.walltime_left);
     (!session.state.has_ended()).then(|| left.map_or("unbounded".into(), |left| left.rounded()))
 }
 
@@ -88,6 +105,29 @@ fn describe(session: &Session) -> String {
         ("Reason", session.reason.clone()),
         ("Queue", place_in_queue(session)),
         ("Exit code", session.exit_code.map(|code| code.to_string())),
+        ("Error", session.error.clone()),
+        ("Score", session.score.as_ref().map(|score| format!("{} of {}", score.points.0, score.max.0))),
+        (
+            "Health",
+            session.health.as_ref().map(|health| match &health.error {
+                Some(error) => format!("unhealthy since {:.0}: the check {error}", health.since),
+                None => "healthy".into(),
+            }),
+        ),
+        (
+            "Template",
+            session.template.as_ref().map(|name| format!("{name}, version {}", or_dash(session.template_version))),
+        ),
+        ("Variables", list(session.variables.iter().map(|(name, value)| format!("{name}={value}")).collect())),
+        ("Ports", list(session.ports.iter().map(|(name, port)| format!("{name}={port}")).collect())),
+        ("Class", some(session.class.into())),
+        (
+            "Timeslot",
+            time(session.timeslot_start)
+                .zip(time(session.timeslot_end))
+                .map(|(start, end)| format!("{start} to {end}")),
+        ),
+        ("Reservation", session.reservation_id.clone()),
         ("Owner", Some(session.owner.clone())),
         ("Tenant", session.tenant.clone()),
         ("Vcluster", Some(session.vcluster.clone())),
@@ -129,8 +169,15 @@ fn describe(session: &Session) -> String {
 
 pub(super) async fn show(client: &Client, id: SessionId, output: Output) -> Result<()> {
     let session: Session = client.call(&Call::Show { id }).await?;
-    let terminals = (!session.terminals.is_empty()).then(|| output.table(&session.terminals, TERMINAL_COLUMNS));
-    output.print(&session, || format!("{}\n{}", describe(&session), terminals.unwrap_or_default()))
+    let checks = session.score.as_ref().map_or(&[][..], |score| &score.checks);
+    let tables = [
+        output.table(&session.terminals, TERMINAL_COLUMNS),
+        output.table(&session.tasks, TASK_COLUMNS),
+        output.table(&session.steps, STEP_COLUMNS),
+        output.table(checks, CHECK_COLUMNS),
+    ];
+    let filled = tables.into_iter().filter(|table| table.lines().count() > 1);
+    output.print(&session, || [describe(&session)].into_iter().chain(filled).collect::<Vec<_>>().join("\n"))
 }
 
 pub(super) async fn extend(client: &Client, id: SessionId, by: Walltime) -> Result<()> {
@@ -146,7 +193,12 @@ pub(super) async fn follow(
     mut is_done: impl FnMut(&Session) -> bool,
 ) -> Result<Session> {
     while !is_done(&session) && !session.state.has_ended() {
-        session = client.call_patiently(&Call::Wait { id: session.id, state: session.state }, Duration::MAX).await?;
+        session = client
+            .call_patiently(
+                &Call::Wait { id: session.id, state: session.state, revision: Some(session.revision) },
+                Duration::MAX,
+            )
+            .await?;
     }
     Ok(session)
 }

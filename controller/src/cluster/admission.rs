@@ -1,15 +1,20 @@
-//! What users ask for: new sessions, more time, terminals and cancellation, each checked against policy.
+//! Admits new sessions and terminals, each checked against policy.
+
+use std::sync::Arc;
 
 use berth_proto::api::{Enforcement, Lifecycle, LifecycleType, Network, SessionRequest, State};
 use berth_proto::config::{DEFAULT_VCLUSTER, Vcluster};
 use berth_proto::ids::{self, SessionId};
 use berth_proto::units::{ByteSize, Span, Walltime};
-use berth_proto::wire::{Code, Error, Image, order};
+use berth_proto::wire::{Code, Error, Image};
 
+use super::reservations::complete_slot;
 use super::scheduler::Demand;
-use super::{Cluster, Effect, Message, Session, SessionRecord};
+use super::{Cluster, SessionRecord, TemplateRecord, Variables};
+use crate::templates::longest_setup;
 
 const MOST_NODES: u32 = 10_000;
+const HIGHEST_CLASS: u8 = 10;
 const MOST_CONSTRAINTS: usize = 32;
 const LONGEST_NAME: usize = 128;
 const LONGEST_PATH: usize = 4096;
@@ -27,6 +32,9 @@ pub struct Application {
     pub key: Option<String>,
     pub digest: String,
     pub attended: bool,
+    pub is_admin: bool,
+    /// The request has been completed from it.
+    pub template: Option<Arc<TemplateRecord>>,
 }
 
 pub(super) fn demand_of(record: &SessionRecord) -> Demand {
@@ -39,10 +47,11 @@ pub(super) fn demand_of(record: &SessionRecord) -> Demand {
         (Enforcement::Network, record.request.environment.network == Network::Private),
     ];
     let needs = needs.into_iter().filter(|(_, needed)| *needed).map(|(what, _)| what).collect();
-    Demand { vcluster: record.vcluster.clone(), resources, needs, walltime: record.walltime() }
+    let (class, ports) = (record.request.class, record.ports.len().try_into().unwrap_or(u32::MAX));
+    Demand { vcluster: record.vcluster.clone(), class, resources, ports, needs, walltime: record.walltime_left() }
 }
 
-fn check_form(request: &SessionRequest, key: Option<&str>) -> Result<(), String> {
+pub(crate) fn check_form(request: &SessionRequest, key: Option<&str>) -> Result<(), String> {
     let SessionRequest { name, tenant, resources, environment, .. } = request;
     let is_line = |text: &str, longest| text.chars().count() <= longest && !text.contains(char::is_control);
     let check = |holds: bool, why: &str| if holds { Ok(()) } else { Err(why.to_owned()) };
@@ -58,6 +67,12 @@ fn check_form(request: &SessionRequest, key: Option<&str>) -> Result<(), String>
     check(
         key.iter().all(|key| is_line(key, LONGEST_NAME)),
         "an idempotency key is one line of at most 128 characters",
+    )?;
+    check(request.class <= HIGHEST_CLASS, "a class is from 0 to 10")?;
+    check(request.variables.is_empty() || request.template.is_some(), "variables are a template's: name one")?;
+    check(
+        request.variables.values().all(|value| value.len() <= LONGEST_PATH && !value.contains('\0')),
+        "a template's variable holds at most 4,096 bytes, and no NUL",
     )?;
     check((1..=MOST_NODES).contains(&resources.nodes), "a session has between 1 and 10,000 nodes")?;
     check(resources.mem.is_none_or(|mem| mem >= LEAST_MEMORY), "a memory limit is 4M or more")?;
@@ -99,7 +114,7 @@ fn walltime_of(lifecycle: &Lifecycle, vcluster: &Vcluster) -> Result<Walltime, S
     }
 }
 
-fn check_walltime(walltime: Walltime, name: &str, vcluster: &Vcluster) -> Result<(), Error> {
+pub(super) fn check_walltime(walltime: Walltime, name: &str, vcluster: &Vcluster) -> Result<(), Error> {
     let most = vcluster.max_walltime;
     if walltime > most || walltime.span() > Some(Span::LONGEST) {
         return Err(Code::Invalid
@@ -121,7 +136,7 @@ impl SessionRecord {
 
 impl Cluster {
     pub fn create(&mut self, application: Application) -> Result<SessionId, Error> {
-        let Application { owner, mut request, images, key, digest, attended } = application;
+        let Application { owner, mut request, images, key, digest, attended, is_admin, template } = application;
         if let Some(&id) = key.clone().and_then(|key| self.by_key.get(&(owner.clone(), key))) {
             return self.record(id).map_or(Ok(id), |record| record.as_repeat(&digest));
         }
@@ -129,7 +144,10 @@ impl Cluster {
         let name = request.vcluster.take().unwrap_or(DEFAULT_VCLUSTER.into());
         let (name, vcluster) = self.find_vcluster(&name)?;
         request.tenant = self.tenant_of(&owner, request.tenant.take(), name, vcluster)?;
-        let walltime = walltime_of(&request.lifecycle, vcluster).map_err(|why| Code::Invalid.because(why))?;
+        self.check_class(&request, is_admin)?;
+        let walltime = walltime_of(&request.lifecycle, vcluster)
+            .and_then(|walltime| complete_slot(&mut request, walltime, self.now));
+        let walltime = walltime.map_err(|why| Code::Invalid.because(why))?;
         check_walltime(walltime, name, vcluster)?;
         if let Some(most) = vcluster.max_nodes.filter(|&most| request.resources.nodes > most) {
             return Err(Code::Invalid.because(format!("the vcluster {name} gives a session {most} nodes at most")));
@@ -147,7 +165,7 @@ impl Cluster {
         }
         let variables = std::mem::take(&mut request.environment.variables);
         let (id, attended, vcluster) = (SessionId(self.last_session + 1), attended && !request.detach, name.to_owned());
-        let record = SessionRecord {
+        let mut record = SessionRecord {
             id,
             owner,
             request,
@@ -159,17 +177,44 @@ impl Cluster {
             created_at: self.now,
             ..SessionRecord::default()
         };
-        if let Some(obstacle) = self.scheduler.obstacle(&demand_of(&record)) {
+        if let Some(stored) = &template {
+            (record.template, record.ports) = (Some(stored.key()), stored.template.ports.clone());
+            record.lead = stored.template.lead.unwrap_or_else(|| longest_setup(&stored.template));
+        }
+        if let Some(obstacle) = self.obstacle(&demand_of(&record)) {
             return Err(Code::Invalid.because(format!("this request can never fit: {obstacle}")));
         }
-        self.last_session = id.0;
-        self.writes.variables.push((id, variables.clone()));
-        self.insert(Session { record, variables });
-        self.log_state(id);
+        self.reserve(&mut record)?;
+        template.iter().for_each(|stored| _ = self.take_warm(&mut record, stored));
+        self.admit(record, variables);
         Ok(id)
     }
 
-    fn find_vcluster(&self, wanted: &str) -> Result<(&str, &Vcluster), Error> {
+    pub(super) fn admit(&mut self, record: SessionRecord, variables: Variables) {
+        let (id, is_reserved) = (record.id, !record.hold.is_empty());
+        self.last_session = id.0;
+        self.writes.variables.push((id, variables.clone()));
+        self.insert(record, variables);
+        self.log(id, None, None);
+        if is_reserved {
+            self.transition(id, State::Scheduled, None);
+        }
+        self.advance(id);
+    }
+
+    fn check_class(&self, request: &SessionRequest, is_admin: bool) -> Result<(), Error> {
+        let of_tenant = request.tenant.as_ref().and_then(|name| Some((name, self.config.tenant.get(name)?.max_class?)));
+        let (most, key) = match of_tenant {
+            Some((name, most)) => (most, format!("tenant.{name}.max_class")),
+            None => (if is_admin { HIGHEST_CLASS } else { self.config.limits.max_class }, "limits.max_class".into()),
+        };
+        if request.class > most {
+            return Err(Code::Forbidden.because(format!("class {} is above {key}, which is {most}", request.class)));
+        }
+        Ok(())
+    }
+
+    pub(super) fn find_vcluster(&self, wanted: &str) -> Result<(&str, &Vcluster), Error> {
         let all = &self.config.vcluster;
         let found =
             all.get_key_value(wanted).or_else(|| all.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted)));
@@ -187,8 +232,9 @@ impl Cluster {
         name: &str,
         vcluster: &Vcluster,
     ) -> Result<Option<String>, Error> {
-        let is_member =
-            |tenant: &str| self.config.tenant.get(tenant).map(|tenant| tenant.users.iter().any(|user| user == owner));
+        let is_member = |tenant: &str| {
+            self.config.tenant.get(tenant).map(|tenant| tenant.users.iter().any(|user| user == owner || user == "*"))
+        };
         let tenant = asked.or_else(|| vcluster.tenants.iter().find(|tenant| is_member(tenant) == Some(true)).cloned());
         if let Some(tenant) = tenant.as_ref().filter(|tenant| is_member(tenant) == Some(false)) {
             return Err(Code::Forbidden.because(format!("{owner} is not a member of the tenant {tenant}")));
@@ -200,72 +246,6 @@ impl Cluster {
             )));
         }
         Ok(tenant)
-    }
-
-    /// The session's creator is still there.
-    pub fn attend(&mut self, id: SessionId) {
-        self.attended.entry(id).and_modify(|heard| *heard = self.now);
-    }
-
-    /// Cancelling what is already ending changes nothing.
-    pub fn cancel(&mut self, id: SessionId, by: &str) {
-        if let Some(record) = self.record(id).filter(|record| record.state < State::Stopping) {
-            self.effects.extend(record.nodes().into_iter().map(Effect::Cancelled));
-            self.stop(id, State::Cancelled, format!("cancelled by {by}"), None);
-        }
-    }
-
-    /// Ends a session as if that had come about by itself; no other change of state can be asked for.
-    pub fn force(&mut self, record: &SessionRecord, to: State, by: &str, is_admin: bool) -> Result<(), Error> {
-        use State::{Cancelled, Completed, Expired, Failed, Stopping};
-        let legal: &[State] =
-            if record.state < Stopping { &[Stopping, Completed, Failed, Cancelled, Expired] } else { &[] };
-        match to {
-            _ if !legal.contains(&to) => {
-                let legal = if legal.is_empty() {
-                    "none".into()
-                } else {
-                    legal.iter().map(|state| state.word()).collect::<Vec<_>>().join(", ")
-                };
-                return Err(Code::Conflict.because(format!(
-                    "session {} is {}, and cannot be made {to}; the legal transitions are: {legal}",
-                    record.id, record.state
-                )));
-            }
-            Stopping | Cancelled => self.cancel(record.id, by),
-            _ if is_admin => self.stop(record.id, to, format!("made {to} by {by}"), None),
-            _ => return Err(Code::Forbidden.because(format!("only an admin may make a session {to}"))),
-        }
-        Ok(())
-    }
-
-    pub fn extend(&mut self, id: SessionId, by: Walltime) -> Result<(), Error> {
-        let record = self.record(id).filter(|record| record.state < State::Stopping);
-        let record = record.ok_or_else(|| Code::Conflict.because(format!("session {id} is not running")))?;
-        let had = record
-            .walltime()
-            .ok_or_else(|| Code::Conflict.because(format!("session {id} has no time limit to extend")))?;
-        let walltime = by.span().map_or(Walltime::Unbounded, |more| Walltime::Bounded(Span(had.0 + more.0)));
-        let (name, vcluster) = self.find_vcluster(&record.vcluster)?;
-        check_walltime(walltime, name, vcluster)?;
-        let Some(Session { record, .. }) = self.sessions.get_mut(&id) else { return Ok(()) };
-        (record.request.lifecycle, record.extended) = (walltime.into(), true);
-        if record.state == State::Pending {
-            self.scheduler.dequeue(&record.vcluster, id);
-            self.scheduler.enqueue(id, demand_of(record));
-        }
-        self.changed.insert(id);
-        for node in record.nodes() {
-            self.send_deadline(id, &node);
-        }
-        Ok(())
-    }
-
-    pub(super) fn send_deadline(&mut self, id: SessionId, node: &str) {
-        if let Some(record) = self.record(id) {
-            let order = order::Kind::DeadlineMs(record.deadline().map_or(0, |deadline| deadline.0));
-            self.send(node, Message::Order(record.sandbox(), order));
-        }
     }
 
     /// Why `owner` may not start one more program, if so.

@@ -1,14 +1,26 @@
 //! All of the controller's decisions. It does no I/O and is handed the time: events come in as calls, and `take_batch`
 //! gives what is to be stored, and what is to be done once it has been.
 
+mod actions;
 mod admission;
+mod closing;
+mod jobs;
 mod nodes;
+mod observation;
+mod pipeline;
+mod placement;
 mod progress;
 mod reconcile;
 mod records;
+mod reservations;
+mod sandboxes;
 mod scheduler;
 mod sensitive;
 mod states;
+mod tasks;
+mod templates;
+mod work;
+mod workspace;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -20,12 +32,20 @@ use berth_proto::ids::SessionId;
 use berth_proto::units::{Span, Time};
 use berth_proto::wire::{SandboxKey, order, to_agent};
 
+pub use self::actions::Announcement;
 pub use self::admission::Application;
+pub(crate) use self::admission::check_form;
 pub use self::nodes::Link;
 use self::nodes::Node;
 pub use self::reconcile::Reconciled;
-pub use self::records::{Event, Filing, NodeRecord, SessionRecord, Stored, Variables, Writes, total_usage};
+pub use self::records::{
+    Duty, Event, Filing, NodeRecord, SessionRecord, Stored, TemplateRecord, Variables, Writes, total_usage,
+};
+pub(crate) use self::sandboxes::variable_name;
 use self::scheduler::Scheduler;
+pub use self::work::Archive;
+use self::work::Purpose;
+pub use self::workspace::{Errand, Instruction};
 
 #[derive(Debug)]
 pub enum Message {
@@ -45,6 +65,10 @@ pub enum Effect {
     Started(Span),
     /// A sandbox on this node is ended on somebody's word.
     Cancelled(String),
+    /// This object in storage is no longer used.
+    Discard(String),
+    /// The session needs this many more nodes in its vcluster.
+    Provision(Box<api::Session>, usize),
 }
 
 pub struct Batch {
@@ -52,9 +76,14 @@ pub struct Batch {
     pub effects: Vec<Effect>,
 }
 
+#[derive(Default)]
 struct Session {
     record: SessionRecord,
     variables: Variables,
+    last_active: Time,
+    next_check: Time,
+    /// When it is next to be advanced, whatever else happens.
+    wake: Option<Time>,
 }
 
 /// What one user has now.
@@ -74,7 +103,12 @@ pub struct Cluster {
     holdings: HashMap<String, Holdings>,
     /// Sessions whose creator has yet to attach, and when it was last heard.
     attended: BTreeMap<SessionId, Time>,
-    interrupted: BTreeSet<SessionId>,
+    timers: BTreeSet<(Time, SessionId)>,
+    /// For each vcluster, the sessions that count against `max_active`.
+    active: HashMap<String, BTreeSet<SessionId>>,
+    /// Have just joined a queue again, and become `pending` unless the next pass places them.
+    requeued: Vec<SessionId>,
+    templates: templates::Templates,
     claims: HashMap<SessionId, sensitive::Claim>,
     nodes: BTreeMap<String, Node>,
     scheduler: Scheduler,
@@ -104,7 +138,10 @@ impl Cluster {
             by_key: HashMap::new(),
             holdings: HashMap::new(),
             attended: BTreeMap::new(),
-            interrupted: BTreeSet::new(),
+            timers: BTreeSet::new(),
+            active: HashMap::new(),
+            requeued: Vec::new(),
+            templates: templates::Templates::new(stored.templates),
             claims: HashMap::new(),
             nodes: BTreeMap::new(),
             scheduler,
@@ -118,7 +155,11 @@ impl Cluster {
             effects: Vec::new(),
         };
         stored.nodes.into_iter().for_each(|record| cluster.put_node(record));
-        stored.live.into_iter().for_each(|(record, variables)| cluster.insert(Session { record, variables }));
+        for (record, variables) in stored.live {
+            let id = record.id;
+            cluster.insert(record, variables);
+            cluster.wake_at(id, now);
+        }
         cluster
     }
 
@@ -128,24 +169,42 @@ impl Cluster {
         self
     }
 
-    fn insert(&mut self, session: Session) {
-        let record = &session.record;
+    fn insert(&mut self, record: SessionRecord, variables: Variables) {
+        let id = record.id;
         self.holdings.entry(record.owner.clone()).or_default().sessions += 1;
-        self.by_key.extend(record.key.clone().map(|key| ((record.owner.clone(), key), record.id)));
-        self.attended.extend(record.attended.then_some((record.id, self.now)));
-        self.interrupted.extend((record.state == State::Interrupted).then_some(record.id));
-        self.claims.extend(record.viewer.map(|_| (record.id, sensitive::Claim::since(self.now))));
-        if record.state == State::Pending {
-            self.scheduler.enqueue(record.id, admission::demand_of(record));
+        self.by_key.extend(record.key.clone().map(|key| ((record.owner.clone(), key), id)));
+        self.attended.extend(record.attended.then_some((id, self.now)));
+        self.claims.extend(record.viewer.map(|_| (id, sensitive::Claim::since(self.now))));
+        self.templates.warm.extend((record.duty == Some(Duty::Warm)).then_some(id));
+        if record.state == State::Pending && record.hold.is_empty() && record.closing.is_none() && record.duty.is_none()
+        {
+            self.scheduler.enqueue(id, admission::demand_of(&record));
             self.may_place = true;
         }
-        for part in record.parts.iter().filter(|part| !part.gone) {
-            self.scheduler.book(&part.booking);
+        self.sessions.insert(id, Session { record, variables, last_active: self.now, ..Session::default() });
+        self.book(id);
+    }
+
+    /// For a change that is to be stored.
+    fn edit(&mut self, id: SessionId) -> Option<&mut SessionRecord> {
+        let session = self.sessions.get_mut(&id)?;
+        self.changed.insert(id);
+        Some(&mut session.record)
+    }
+
+    fn wake_at(&mut self, id: SessionId, at: Time) {
+        if let Some(session) = self.sessions.get_mut(&id).filter(|session| session.wake.is_none_or(|wake| at < wake)) {
+            session.wake.replace(at).into_iter().for_each(|later| _ = self.timers.remove(&(later, id)));
+            self.timers.insert((at, id));
         }
-        for node in record.nodes() {
-            self.nodes.entry(node).and_modify(|node| _ = node.sessions.insert(record.id));
+    }
+
+    /// Whether `at` has come. If not, the session is advanced when it does.
+    fn has_come(&mut self, id: SessionId, at: Time) -> bool {
+        if at > self.now {
+            self.wake_at(id, at);
         }
-        self.sessions.insert(record.id, session);
+        at <= self.now
     }
 
     /// The only place where a state changes, each time with its event.
@@ -156,26 +215,37 @@ impl Cluster {
             return tracing::error!(session = id.0, from = %record.state, to = %state, "transition_refused");
         }
         (record.state, record.reason) = (state, reason);
-        if state == State::Interrupted {
-            self.interrupted.insert(id)
-        } else {
-            self.interrupted.remove(&id)
-        };
-        self.log_state(id);
+        self.log(id, None, None);
     }
 
-    fn log_state(&mut self, id: SessionId) {
+    /// Without a topic, the event tells the session's present state.
+    fn log(&mut self, id: SessionId, topic: Option<String>, detail: Option<String>) {
         let Some(Session { record, .. }) = self.sessions.get(&id) else { return };
         self.last_event += 1;
+        let reason = if topic.is_some() { detail } else { record.reason.clone() };
         self.writes.events.push(Event {
             id: self.last_event,
             session: id,
             at: self.now,
             state: record.state,
-            reason: record.reason.clone(),
-            audit: None,
+            reason,
+            topic,
+            user: None,
         });
         self.changed.insert(id);
+    }
+
+    /// When `run_timers` is next to be called.
+    pub fn next_timer(&self) -> Option<Time> {
+        self.timers.first().map(|(at, _)| *at)
+    }
+
+    pub fn run_timers(&mut self) {
+        let due: Vec<_> = self.timers.extract_if(..=(self.now, SessionId(u64::MAX)), |_| true).collect();
+        for (_, id) in due {
+            self.sessions.entry(id).and_modify(|session| session.wake = None);
+            self.advance(id);
+        }
     }
 
     /// How often `tick` is to be called.
@@ -192,6 +262,8 @@ impl Cluster {
         self.last_tick = self.now;
         self.tick_nodes();
         self.tick_sessions();
+        self.run_timers();
+        self.keep_warm();
         // Every event that frees something asks for a pass by itself; this is the net below them.
         self.may_place = true;
     }
@@ -200,15 +272,18 @@ impl Cluster {
         self.may_place
             || !self.changed.is_empty()
             || !self.writes.nodes.is_empty()
+            || !self.writes.templates.is_empty()
+            || !self.writes.sessions.is_empty()
             || !self.writes.events.is_empty()
             || !self.effects.is_empty()
     }
 
     pub fn take_batch(&mut self) -> Batch {
         if std::mem::take(&mut self.may_place) {
-            self.scheduler.pass().into_iter().for_each(|(id, _, bookings)| self.start(id, bookings));
+            self.place();
         }
         for id in std::mem::take(&mut self.changed) {
+            self.sessions.entry(id).and_modify(|session| session.record.revision += 1);
             let has_ended = self.record(id).is_some_and(|record| record.state.has_ended());
             let record = if has_ended {
                 self.sessions.remove(&id).map(|session| session.record)
@@ -239,26 +314,15 @@ impl Cluster {
     pub fn view(&mut self, id: SessionId) -> Option<api::Session> {
         let record = self.record(id)?;
         let mut view = record.view();
-        if let Some((position, reason)) = self.scheduler.standing(&record.vcluster, id) {
+        if let Some((position, reason)) = self.scheduler.standing(&record.vcluster, record.request.class, id) {
             if self.now.since(self.forecast.0) >= Span::seconds(1)
                 || position <= 10 && self.forecast.0 <= view.created_at
             {
-                self.forecast = (self.now + Span(1), self.scheduler.forecast(self.expected_ends(), self.now));
+                self.forecast = (self.now + Span(1), self.scheduler.forecast(self.now));
             }
-            view.reason = Some(reason.into());
+            view.reason = Some(view.reason.map_or(reason.into(), |earlier| format!("{earlier}; {reason}")));
             view.queue = Some(api::Queue { position, estimated_start: self.forecast.1.get(&id).copied() });
         }
         Some(view)
-    }
-
-    fn expected_ends(&self) -> BTreeMap<(Time, SessionId), Vec<scheduler::Booking>> {
-        let ends = self.records_after(SessionId(0)).filter_map(|record| {
-            let end = if record.state == State::Stopping { self.now } else { record.deadline()? };
-            Some((
-                (end, record.id),
-                record.parts.iter().filter(|part| !part.gone).map(|part| part.booking.clone()).collect(),
-            ))
-        });
-        ends.collect()
     }
 }

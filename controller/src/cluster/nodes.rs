@@ -42,6 +42,10 @@ pub(super) struct Node {
 }
 
 impl Node {
+    pub(super) fn is_removed(&self) -> bool {
+        self.record.removed
+    }
+
     fn state(&self) -> NodeState {
         match (&self.connection, &self.record.drain) {
             _ if self.is_lost => NodeState::Lost,
@@ -125,8 +129,9 @@ impl Cluster {
             self.store_node(NodeRecord { name: name.clone(), key: key.into(), register, ..known });
         }
         let link = Link { node: name.as_str().into(), number: self.random.u64(..) };
-        let was_lost =
-            self.nodes.get(&name).is_some_and(|node| node.sessions.iter().any(|id| self.interrupted.contains(id)));
+        let was_lost = self.nodes.get(&name).is_some_and(|node| {
+            node.sessions.iter().any(|&id| self.record(id).is_some_and(|record| record.state == State::Interrupted))
+        });
         self.nodes.entry(name.clone()).and_modify(|node| {
             node.connection = Some(Connection {
                 link: link.clone(),
@@ -185,7 +190,10 @@ impl Cluster {
             from_agent::Kind::Status(status) => self.observe(&link.node, status),
             from_agent::Kind::Report(report) => self.reported(&link.node, report),
             from_agent::Kind::Ack(ack) => self.acknowledged(&link.node, &ack),
-            from_agent::Kind::Heartbeat(_) | from_agent::Kind::Active(_) | from_agent::Kind::Answer(_) => {}
+            from_agent::Kind::Active(key) => {
+                self.owner_of(&link.node, key).into_iter().for_each(|(id, _)| self.touch(id))
+            }
+            from_agent::Kind::Heartbeat(_) | from_agent::Kind::Answer(_) => {}
         }
     }
 
@@ -222,13 +230,7 @@ impl Cluster {
     fn give_up(&mut self, name: &str, reason: &str) {
         self.drop_connection(name);
         self.nodes.get_mut(name).into_iter().for_each(|node| node.is_lost = true);
-        for (id, rank) in self.parts_on(name) {
-            self.lose(id, reason.into());
-            if self.record(id).is_some_and(|record| record.state == State::Stopping) {
-                self.release(id, rank);
-                self.advance(id);
-            }
-        }
+        self.parts_on(name).into_iter().for_each(|(id, _)| self.lose(id, reason.into()));
     }
 
     pub(super) fn drain(&mut self, name: &str, reason: String) {
@@ -255,9 +257,14 @@ impl Cluster {
         let reason = format!("the node {name} was removed");
         self.store_node(NodeRecord { removed: true, register: None, drain: None, ..node.record.clone() });
         self.give_up(name, &reason);
-        self.parts_on(name).into_iter().for_each(|(id, _)| self.stop(id, State::Failed, reason.clone(), None));
-        let hopeless =
-            self.scheduler.waiting().filter_map(|(id, demand)| Some((*id, self.scheduler.obstacle(demand)?)));
+        for (id, _) in self.parts_on(name) {
+            if self.record(id).is_some_and(|record| record.state == State::Interrupted) {
+                self.stop(id, State::Failed, reason.clone(), None);
+            }
+        }
+        let hopeless = self.scheduler.waiting().filter_map(|(id, demand)| Some((id, self.obstacle(demand)?)));
+        // One that has a workspace waits for its owner's word.
+        let hopeless = hopeless.filter(|(id, _)| self.record(*id).is_some_and(|record| record.started_at.is_none()));
         for (id, obstacle) in hopeless.collect::<Vec<_>>() {
             self.stop(id, State::Failed, format!("{reason}, and now {obstacle}"), None);
         }

@@ -3,7 +3,6 @@
 
 use std::collections::HashMap;
 
-use berth_proto::api::State;
 use berth_proto::config::Orphans;
 use berth_proto::ids::SessionId;
 use berth_proto::units::{Span, Time};
@@ -12,6 +11,7 @@ use berth_proto::wire::{
     SandboxKey, SessionQuery, SessionReconcile, SessionReconcileAck, SessionReport, Status, to_agent,
 };
 
+use super::work::Job;
 use super::{Cluster, Effect, Message};
 
 /// A report moves the next session's number beyond those in it, but one bad agent must not use the numbers up.
@@ -75,8 +75,8 @@ impl Cluster {
                 .is_some_and(|(id, rank)| self.record(id).is_some_and(|record| !record.parts[rank].gone));
             if is_known { &mut keep } else { &mut orphans }.push(key(status).to_string());
         }
-        let phases = statuses.iter().map(|status| (key(status), status.phase())).collect();
-        self.parts_on(node).into_iter().for_each(|(id, rank)| self.make_up_for_lost_orders(node, id, rank, &phases));
+        let by_key = statuses.iter().map(|status| (key(status), status)).collect();
+        self.parts_on(node).into_iter().for_each(|(id, rank)| self.make_up_for_lost_orders(node, id, rank, &by_key));
         statuses.into_iter().for_each(|status| self.observe(node, status));
         let kills = self.config.reconcile.orphans == Orphans::Kill;
         let verdict = SessionReconcile {
@@ -90,19 +90,34 @@ impl Cluster {
         self.send_in_round(node, to_agent::Kind::Reconcile(verdict));
     }
 
-    fn make_up_for_lost_orders(&mut self, node: &str, id: SessionId, rank: usize, phases: &HashMap<SandboxKey, Phase>) {
-        let Some(record) = self.record(id).filter(|record| !record.parts[rank].gone) else { return };
-        match (record.state, phases.get(&record.sandbox())) {
-            (State::Starting, None) => self.send_start(id, rank),
-            (_, None) => {
+    fn make_up_for_lost_orders(
+        &mut self,
+        node: &str,
+        id: SessionId,
+        rank: usize,
+        statuses: &HashMap<SandboxKey, &Status>,
+    ) {
+        let Some(record) = self.record(id) else { return };
+        let Some(part) = record.parts.get(rank).filter(|part| !part.gone && part.booking.node == node) else { return };
+        match statuses.get(&record.sandbox()) {
+            None if !part.is_built && !record.is_going() => self.send_start(id, rank),
+            None => {
                 self.set_status(id, rank, None);
                 self.release(id, rank);
                 self.lose(id, format!("the sandbox on {node} was lost: its agent no longer has it"));
-                self.advance(id);
             }
-            (State::Stopping, Some(Phase::Building | Phase::Ready)) => self.send_stop(id, node),
-            (_, Some(Phase::Building | Phase::Ready)) if record.extended => self.send_deadline(id, node),
-            _ => {}
+            Some(status) if status.phase() > Phase::Ready => {}
+            Some(_) if record.is_going() => self.send_stop(id, node),
+            Some(status) => {
+                let is_missing = |job: &&Job| job.rank == rank && status.jobs.iter().all(|known| known.id != job.id);
+                let (missing, is_extended): (Vec<_>, _) =
+                    (record.work.jobs.iter().filter(is_missing).cloned().collect(), record.extended);
+                self.hang_up(id, Some(node));
+                missing.iter().for_each(|job| self.send_job(id, job));
+                if is_extended {
+                    self.send_deadline(id, node);
+                }
+            }
         }
     }
 

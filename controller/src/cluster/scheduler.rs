@@ -1,48 +1,49 @@
-//! Decides which nodes each waiting session gets: first come, first served, and all of its nodes or none.
+//! Decides which nodes each waiting session gets: by class, then first come, first served, and all of its nodes or none.
 
+mod conditions;
+mod slot;
+mod victims;
+
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 
 use berth_proto::api::{Enforcement, Resources};
 use berth_proto::ids::SessionId;
-use berth_proto::units::{ByteSize, Span, Time};
+use berth_proto::units::{Span, Time};
 use berth_proto::wire::Register;
-use serde::{Deserialize, Serialize};
+
+pub use self::slot::Booking;
+use self::slot::{Slot, Stay};
+pub(super) use self::victims::Price;
 
 /// How many ends of sessions an estimate looks ahead.
 const FORESIGHT: usize = 256;
+/// A pass stops after placing this many, so that a long queue does not keep keystrokes waiting.
+pub(super) const PASS: usize = 256;
+pub(super) const NEVER: Time = Time(u64::MAX);
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Demand {
     pub(super) vcluster: String,
+    pub(super) class: u8,
     pub(super) resources: Resources,
+    pub(super) ports: u32,
     pub(super) needs: Vec<Enforcement>,
     pub(super) walltime: Option<Span>,
 }
 
-/// What a session holds on one node.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Booking {
-    pub node: String,
-    pub cpus: Vec<u32>,
-    pub gpus: Vec<u32>,
-    pub memory: u64,
-    pub exclusive: bool,
+#[derive(Debug, PartialEq)]
+pub(super) enum Placement {
+    Assign(Vec<Booking>),
+    /// It is its vcluster's first, and this many more nodes would let it start.
+    ScaleUp(usize),
+    /// It is its vcluster's first, and that has all the sessions that it may have.
+    Wait,
 }
 
-#[derive(Clone, Default)]
-pub(super) struct Slot {
-    name: Arc<str>,
-    /// `None` before its first registration and after its removal.
-    offer: Option<Arc<Register>>,
-    is_usable: bool,
-    sessions: usize,
-    is_exclusive: bool,
-    cpus: BTreeSet<u32>,
-    gpus: BTreeSet<u32>,
-    memory: u64,
-}
+type Turn = (Reverse<u8>, SessionId);
 
 #[derive(Clone, Default)]
 pub(super) struct Scheduler {
@@ -50,87 +51,15 @@ pub(super) struct Scheduler {
     by_name: HashMap<Arc<str>, usize>,
     /// The usable slots, emptiest first, so that a placement need not look at every node.
     by_load: BTreeSet<(usize, Arc<str>, usize)>,
-    /// For each vcluster, in order of id.
-    queues: BTreeMap<String, VecDeque<(SessionId, Arc<Demand>)>>,
+    /// For each vcluster, in order.
+    queues: BTreeMap<String, VecDeque<(Turn, Arc<Demand>)>>,
     /// The nodes of each vcluster that does not have them all.
     members: Arc<HashMap<String, HashSet<String>>>,
 }
 
-/// One thing that a demand asks of a node.
-enum Condition<'a> {
-    Member(&'a str, &'a HashSet<String>),
-    Label(&'a str, &'a str),
-    Cpus(u32),
-    Memory(ByteSize),
-    Gpus(u32),
-    Enforces(Enforcement),
-}
-
-impl Condition<'_> {
-    fn holds(&self, name: &str, offer: &Register) -> bool {
-        match *self {
-            Self::Member(_, nodes) => nodes.contains(name),
-            Self::Label("node", wanted) => name == wanted,
-            Self::Label(feature, "") => {
-                offer.labels.iter().any(|(key, value)| [key, value].iter().any(|has| has.eq_ignore_ascii_case(feature)))
-            }
-            Self::Label(key, wanted) => offer
-                .labels
-                .iter()
-                .any(|(has, value)| has.eq_ignore_ascii_case(key) && value.eq_ignore_ascii_case(wanted)),
-            Self::Cpus(count) => offer.cpus >= count,
-            Self::Memory(size) => offer.memory >= size.0,
-            Self::Gpus(count) => offer.gpus >= count,
-            Self::Enforces(what) => offer.enforces.iter().any(|has| has == what.word()),
-        }
-    }
-
-    fn describe(&self) -> String {
-        match self {
-            Self::Member(vcluster, _) => format!("a place in the vcluster {vcluster}"),
-            Self::Label(feature, "") => format!("the constraint {feature}"),
-            Self::Label(key, value) => format!("the constraint {key}:{value}"),
-            Self::Cpus(1) => "1 CPU".into(),
-            Self::Cpus(count) => format!("{count} CPUs"),
-            Self::Memory(size) => format!("{size} of memory"),
-            Self::Gpus(1) => "1 GPU".into(),
-            Self::Gpus(count) => format!("{count} GPUs"),
-            Self::Enforces(what) => format!("the means to enforce `{what}`"),
-        }
-    }
-}
-
-impl Slot {
-    fn meets(&self, conditions: &[Condition<'_>]) -> bool {
-        self.offer.as_ref().is_some_and(|offer| conditions.iter().all(|condition| condition.holds(&self.name, offer)))
-    }
-
-    /// Free CPUs, memory and GPUs.
-    pub(super) fn free(&self) -> (u32, u64, u32) {
-        let Some(offer) = self.offer.as_ref().filter(|_| !self.is_exclusive) else { return (0, 0, 0) };
-        let left = |all: u32, taken: &BTreeSet<u32>| all.saturating_sub(taken.len().try_into().unwrap_or(all));
-        (left(offer.cpus, &self.cpus), offer.memory.saturating_sub(self.memory), left(offer.gpus, &self.gpus))
-    }
-
-    fn has_room(&self, wanted: &Resources) -> bool {
-        let (cpus, memory, gpus) = self.free();
-        let can_share = !self.is_exclusive && (!wanted.exclusive || self.sessions == 0);
-        can_share && cpus >= wanted.cpus && memory >= wanted.mem.unwrap_or_default().0 && gpus >= wanted.gpus
-    }
-
-    fn booking_for(&self, wanted: &Resources) -> Booking {
-        let lowest_free = |taken: &BTreeSet<u32>, count: u32| {
-            (0..).filter(|index| !taken.contains(index)).take(count as usize).collect()
-        };
-        // As in Slurm, whoever has the whole node has its GPUs.
-        let gpus = if wanted.exclusive && wanted.gpus == 0 { self.free().2 } else { wanted.gpus };
-        Booking {
-            node: self.name.to_string(),
-            cpus: lowest_free(&self.cpus, wanted.cpus),
-            gpus: lowest_free(&self.gpus, gpus),
-            memory: wanted.mem.unwrap_or_default().0,
-            exclusive: wanted.exclusive,
-        }
+impl Demand {
+    pub(super) fn during(&self, start: Time) -> Range<Time> {
+        start..self.walltime.map_or(NEVER, |walltime| start + walltime)
     }
 }
 
@@ -149,10 +78,10 @@ impl Scheduler {
             self.slots.len() - 1
         });
         let slot = &mut self.slots[index];
-        self.by_load.remove(&(slot.sessions, slot.name.clone(), index));
+        self.by_load.remove(&(slot.load.sessions, slot.name.clone(), index));
         change(slot);
         if slot.is_usable {
-            self.by_load.insert((slot.sessions, slot.name.clone(), index));
+            self.by_load.insert((slot.load.sessions, slot.name.clone(), index));
         }
     }
 
@@ -160,95 +89,65 @@ impl Scheduler {
         self.change(node, |slot| (slot.offer, slot.is_usable) = (offer.cloned().map(Arc::new), is_usable));
     }
 
-    pub(super) fn book(&mut self, booking: &Booking) {
+    /// Takes the place of whatever the session had on that node.
+    pub(super) fn book(&mut self, id: SessionId, booking: &Booking, until: Time) {
+        self.release(id, &booking.node);
         self.change(&booking.node, |slot| {
-            slot.sessions += 1;
-            slot.is_exclusive |= booking.exclusive;
-            slot.cpus.extend(&booking.cpus);
-            slot.gpus.extend(&booking.gpus);
-            slot.memory += booking.memory;
+            slot.load.add(booking);
+            slot.stays.insert(id, Stay { booking: booking.clone().into(), during: Time(0)..until });
         });
     }
 
-    pub(super) fn release(&mut self, booking: &Booking) {
-        self.change(&booking.node, |slot| {
-            slot.sessions -= 1;
-            slot.is_exclusive &= !booking.exclusive;
-            slot.cpus.retain(|cpu| !booking.cpus.contains(cpu));
-            slot.gpus.retain(|gpu| !booking.gpus.contains(gpu));
-            slot.memory -= booking.memory;
+    pub(super) fn hold(&mut self, id: SessionId, booking: &Booking, during: Range<Time>) {
+        self.change(&booking.node, |slot| _ = slot.holds.insert(id, Stay { booking: booking.clone().into(), during }));
+    }
+
+    /// Frees a booking or a hold.
+    pub(super) fn release(&mut self, id: SessionId, node: &str) {
+        self.change(node, |slot| {
+            slot.holds.remove(&id);
+            slot.stays.remove(&id).into_iter().for_each(|stay| slot.load.remove(&stay.booking));
         });
     }
 
-    fn conditions<'a>(&'a self, demand: &'a Demand) -> Vec<Condition<'a>> {
-        let Resources { constraints, cpus, mem, gpus, .. } = &demand.resources;
-        let member = self.members.get(&demand.vcluster).map(|nodes| Condition::Member(&demand.vcluster, nodes));
-        let labels = constraints.iter().map(|(key, value)| Condition::Label(key, value));
-        let sizes = [
-            (*cpus > 0).then_some(Condition::Cpus(*cpus)),
-            mem.map(Condition::Memory),
-            (*gpus > 0).then_some(Condition::Gpus(*gpus)),
-        ];
-        member
-            .into_iter()
-            .chain(labels)
-            .chain(sizes.into_iter().flatten())
-            .chain(demand.needs.iter().copied().map(Condition::Enforces))
-            .collect()
+    /// Whether nothing stands in the way of a session's own booking in `during`.
+    pub(super) fn is_clear(&self, id: SessionId, booking: &Booking, during: &Range<Time>, now: Time) -> bool {
+        self.slot(&booking.node).is_some_and(|slot| slot.takes(&slot.load_during(during, now, &[id]), booking))
     }
 
-    fn count(&self, conditions: &[Condition<'_>], most: usize, only_usable: bool) -> usize {
-        self.slots.iter().filter(|slot| (slot.is_usable || !only_usable) && slot.meets(conditions)).take(most).count()
-    }
-
-    /// Why no amount of waiting would make `demand` fit, if so: the first condition that too few nodes meet.
-    pub(super) fn obstacle(&self, demand: &Demand) -> Option<String> {
-        let (conditions, wanted) = (self.conditions(demand), demand.resources.nodes as usize);
-        let counts = (0..=conditions.len()).map(|first| (first, self.count(&conditions[..first], wanted, false)));
-        let (first, found) = counts.into_iter().find(|&(_, found)| found < wanted)?;
-        let Some((last, earlier)) = conditions[..first].split_last() else {
-            return Some(match found {
-                0 => "no node has joined the cluster yet".into(),
-                _ => format!("{wanted} nodes are wanted, and the cluster has {found}"),
-            });
-        };
-        let alone = self.count(std::slice::from_ref(last), wanted, false) == found;
-        let others: Vec<_> = earlier.iter().map(Condition::describe).collect();
-        let what =
-            if alone { last.describe() } else { format!("{} together with {}", last.describe(), others.join(" and ")) };
-        Some(match found {
-            0 => format!("no node has {what}; see `berth nodes`"),
-            _ => format!("{wanted} nodes are wanted with {what}, and the cluster has {found}; see `berth nodes`"),
-        })
-    }
-
-    fn has_usable_nodes(&self, demand: &Demand) -> bool {
-        let wanted = demand.resources.nodes as usize;
-        self.count(&self.conditions(demand), wanted, true) == wanted
+    pub(super) fn is_usable(&self, node: &str) -> bool {
+        self.slot(node).is_some_and(|slot| slot.is_usable)
     }
 
     pub(super) fn enqueue(&mut self, id: SessionId, demand: Demand) {
-        let queue = self.queues.entry(demand.vcluster.clone()).or_default();
-        queue.insert(queue.partition_point(|(earlier, _)| *earlier < id), (id, demand.into()));
-    }
-
-    fn place_in_queue(&self, vcluster: &str, id: SessionId) -> Option<usize> {
-        self.queues.get(vcluster)?.binary_search_by_key(&id, |(id, _)| *id).ok()
-    }
-
-    pub(super) fn dequeue(&mut self, vcluster: &str, id: SessionId) {
-        if let Some((place, queue)) = self.place_in_queue(vcluster, id).zip(self.queues.get_mut(vcluster)) {
-            queue.remove(place);
+        let (turn, queue) = ((Reverse(demand.class), id), self.queues.entry(demand.vcluster.clone()).or_default());
+        match queue.binary_search_by_key(&turn, |(turn, _)| *turn) {
+            Ok(place) => queue[place].1 = demand.into(),
+            Err(place) => queue.insert(place, (turn, demand.into())),
         }
     }
 
-    pub(super) fn waiting(&self) -> impl Iterator<Item = &(SessionId, Arc<Demand>)> {
-        self.queues.values().flatten()
+    fn place_in_queue(&self, vcluster: &str, class: u8, id: SessionId) -> Option<usize> {
+        self.queues.get(vcluster)?.binary_search_by_key(&(Reverse(class), id), |(turn, _)| *turn).ok()
+    }
+
+    /// Returns whether it was waiting.
+    pub(super) fn dequeue(&mut self, vcluster: &str, class: u8, id: SessionId) -> bool {
+        let found = self.place_in_queue(vcluster, class, id).zip(self.queues.get_mut(vcluster));
+        found.and_then(|(place, queue)| queue.remove(place)).is_some()
+    }
+
+    pub(super) fn has_queue(&self, vcluster: &str) -> bool {
+        self.queues.get(vcluster).is_some_and(|queue| !queue.is_empty())
+    }
+
+    pub(super) fn waiting(&self) -> impl Iterator<Item = (SessionId, &Demand)> {
+        self.queues.values().flatten().map(|((_, id), demand)| (*id, &**demand))
     }
 
     /// A waiting session's position, from 1, and why it waits.
-    pub(super) fn standing(&self, vcluster: &str, id: SessionId) -> Option<(usize, &'static str)> {
-        let place = self.place_in_queue(vcluster, id)?;
+    pub(super) fn standing(&self, vcluster: &str, class: u8, id: SessionId) -> Option<(usize, &'static str)> {
+        let place = self.place_in_queue(vcluster, class, id)?;
         let reason = match place {
             _ if !self.has_usable_nodes(&self.queues[vcluster][place].1) => {
                 "the nodes that it needs are away or drained"
@@ -259,62 +158,113 @@ impl Scheduler {
         Some((place + 1, reason))
     }
 
-    /// Books all that can start now. The oldest request that cannot start holds up its vcluster, and keeps later ones of
-    /// other vclusters off the nodes that it could use, so that it cannot starve. One whose nodes are away holds up nobody.
-    pub(super) fn pass(&mut self) -> Vec<(SessionId, Arc<Demand>, Vec<Booking>)> {
+    /// Books what can start now, and says what the first of each vcluster lacks. `room` is how many more sessions each
+    /// vcluster that has a limit takes. The first request that cannot start holds up its vcluster, and keeps later ones
+    /// of other vclusters off the nodes that it could use, so that it cannot starve. One whose nodes are away holds up
+    /// nobody.
+    pub(super) fn pass(
+        &mut self,
+        now: Time,
+        mut room: HashMap<String, usize>,
+    ) -> Vec<(SessionId, Arc<Demand>, Placement)> {
         let mut queues = std::mem::take(&mut self.queues);
         let mut open: Vec<_> = queues.values_mut().map(|queue| (0, queue)).collect();
-        let (mut placed, mut reserved, mut stranded) = (Vec::new(), HashSet::new(), HashSet::new());
-        while let Some((id, which)) =
-            open.iter().enumerate().filter_map(|(which, (at, queue))| Some((queue.get(*at)?.0, which))).min()
+        let (mut answers, mut reserved, mut stranded) = (Vec::new(), HashSet::new(), HashSet::new());
+        while answers.len() < PASS
+            && let Some(((_, id), which)) =
+                open.iter().enumerate().filter_map(|(which, (at, queue))| Some((queue.get(*at)?.0, which))).min()
         {
             let (at, queue) = &mut open[which];
             let demand = queue[*at].1.clone();
             if stranded.contains(&demand) {
                 *at += 1;
-            } else if let Some(bookings) = self.find(&demand, &reserved) {
-                bookings.iter().for_each(|booking| self.book(booking));
-                queue.remove(*at);
-                placed.push((id, demand, bookings));
-            } else if self.has_usable_nodes(&demand) {
+                continue;
+            }
+            let (during, wanted) = (demand.during(now), demand.resources.nodes as usize);
+            let bookings =
+                self.gather(&demand, &during, now, |index| self.slots[index].is_usable && !reserved.contains(&index));
+            let is_stranded = bookings.len() < wanted && !self.has_usable_nodes(&demand);
+            let placement = if is_stranded {
+                stranded.insert(demand.clone());
+                if *at > 0 {
+                    continue;
+                }
+                Placement::ScaleUp(wanted - bookings.len())
+            } else if room.get(&demand.vcluster) == Some(&0) {
+                open.swap_remove(which);
+                Placement::Wait
+            } else if bookings.len() < wanted {
                 let conditions = self.conditions(&demand);
                 reserved.extend((0..self.slots.len()).filter(|&index| self.slots[index].meets(&conditions)));
                 open.swap_remove(which);
+                Placement::ScaleUp(wanted - bookings.len())
             } else {
-                stranded.insert(demand);
-            }
+                bookings.iter().for_each(|booking| self.book(id, booking, during.end));
+                room.get_mut(&demand.vcluster).into_iter().for_each(|room| *room -= 1);
+                queue.remove(*at);
+                Placement::Assign(bookings)
+            };
+            answers.push((id, demand, placement));
         }
         self.queues = queues;
-        placed
+        answers
     }
 
-    fn find(&self, demand: &Demand, reserved: &HashSet<usize>) -> Option<Vec<Booking>> {
-        let (conditions, wanted) = (self.conditions(demand), &demand.resources);
-        let fits = |&index: &usize| {
-            self.slots[index].has_room(wanted) && !reserved.contains(&index) && self.slots[index].meets(&conditions)
+    /// As many of the demand's nodes as have room.
+    fn gather(
+        &self,
+        demand: &Demand,
+        during: &Range<Time>,
+        now: Time,
+        is_open: impl Fn(usize) -> bool,
+    ) -> Vec<Booking> {
+        let conditions = self.conditions(demand);
+        let booking = |index: usize| {
+            let (slot, load) = (&self.slots[index], self.slots[index].load_during(during, now, &[]));
+            (slot.has_room(&load, demand) && slot.meets(&conditions)).then(|| slot.booking_for(&load, demand))
         };
-        let found = self.by_load.iter().map(|(_, _, index)| *index).filter(fits).take(wanted.nodes as usize);
-        let mut bookings: Vec<_> = found.map(|index| self.slots[index].booking_for(wanted)).collect();
+        let open = self.by_load.iter().map(|(_, _, index)| *index).filter(|&index| is_open(index));
+        let mut bookings: Vec<_> = open.filter_map(booking).take(demand.resources.nodes as usize).collect();
         bookings.sort_by(|one, other| one.node.cmp(&other.node));
-        (bookings.len() == wanted.nodes as usize).then_some(bookings)
+        bookings
+    }
+
+    /// Nodes that have room all through `during`, past the queue.
+    pub(super) fn find(&self, demand: &Demand, during: &Range<Time>, now: Time) -> Option<Vec<Booking>> {
+        Some(self.gather(demand, during, now, |_| true)).filter(|found| found.len() == demand.resources.nodes as usize)
+    }
+
+    /// A node for work that reserves nothing and must not queue, such as grading: `preferred`, or any that is shared.
+    pub(super) fn lodging(&self, demand: &Demand, preferred: Option<&str>, host: SessionId) -> Option<Booking> {
+        let conditions = self.conditions(demand);
+        let is_open = |slot: &&Slot| {
+            let is_shared =
+                slot.load.exclusive == 0 || slot.stays.get(&host).is_some_and(|stay| stay.booking.exclusive);
+            slot.is_usable && is_shared && slot.meets(&conditions)
+        };
+        let mut slots = preferred.and_then(|node| self.slot(node)).into_iter().chain(&self.slots);
+        Some(Booking { node: slots.find(is_open)?.name.to_string(), ..Booking::default() })
     }
 
     /// When waiting sessions would start if every session ran to its deadline.
-    pub(super) fn forecast(
-        &self,
-        mut ends: BTreeMap<(Time, SessionId), Vec<Booking>>,
-        now: Time,
-    ) -> HashMap<SessionId, Time> {
-        let (mut future, mut starts) = (self.clone(), HashMap::new());
+    pub(super) fn forecast(&self, now: Time) -> HashMap<SessionId, Time> {
+        let (mut future, mut starts, mut ends) = (self.clone(), HashMap::new(), BTreeMap::<_, Vec<_>>::new());
+        // No more than these can start in the time that is looked ahead.
+        future.queues.values_mut().for_each(|queue| queue.truncate(4 * FORESIGHT));
+        for slot in &self.slots {
+            for (id, stay) in slot.stays.iter().chain(&slot.holds).filter(|(_, stay)| stay.during.end != NEVER) {
+                ends.entry((stay.during.end, *id)).or_default().push(slot.name.to_string());
+            }
+        }
         for _ in 0..FORESIGHT {
-            let Some(((at, _), bookings)) = ends.pop_first().filter(|_| future.waiting().next().is_some()) else {
-                break;
-            };
+            let Some(((at, id), nodes)) = ends.pop_first().filter(|_| future.waiting().next().is_some()) else { break };
             let at = at.max(now);
-            bookings.iter().for_each(|booking| future.release(booking));
-            for (id, demand, bookings) in future.pass() {
+            nodes.iter().for_each(|node| future.release(id, node));
+            for (id, demand, placement) in future.pass(at, HashMap::new()) {
+                let Placement::Assign(bookings) = placement else { continue };
                 starts.insert(id, at);
-                ends.extend(demand.walltime.map(|walltime| ((at + walltime, id), bookings)));
+                let nodes = bookings.into_iter().map(|booking| booking.node).collect();
+                ends.extend(demand.walltime.map(|walltime| ((at + walltime, id), nodes)));
             }
         }
         starts

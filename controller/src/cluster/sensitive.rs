@@ -60,14 +60,15 @@ impl Cluster {
 
     pub fn audit(&mut self, record: &SessionRecord, action: &str, user: &str, reason: Option<String>) {
         self.last_event += 1;
-        let audit = Some((action.into(), user.into()));
+        let (topic, user) = (Some(format!("audit.{action}")), Some(user.into()));
         self.writes.events.push(Event {
             id: self.last_event,
             session: record.id,
             at: self.now,
             state: record.state,
             reason,
-            audit,
+            topic,
+            user,
         });
     }
 }

@@ -9,11 +9,13 @@ pub(super) fn successors(state: State) -> &'static [State] {
     match state {
         Pending => &[Scheduled, Resuming, Stopping],
         Scheduled => &[Starting, Stopping],
-        Starting | Resuming => &[Ready, Stopping],
+        Starting => &[Ready, Stopping],
+        // One that fails to resume keeps its workspace.
+        Resuming => &[Ready, Paused, Pending, Stopping],
         Ready => &[Running, Collecting, Paused, Interrupted, Stopping],
         Running => &[Ready, Collecting, Paused, Interrupted, Stopping],
         Paused => &[Resuming, Pending, Stopping],
-        Interrupted => &[Resuming, Stopping],
+        Interrupted => &[Resuming, Pending, Stopping],
         Collecting => &[Grading, Stopping],
         Grading => &[Stopping],
         Stopping => &[Completed, Failed, Cancelled, Expired],

@@ -109,20 +109,32 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     }
 }
 
+/// A body in any of the encodings that a file may have.
+pub(super) struct Text(pub(super) String);
+
+impl<S: Sync> FromRequest<S> for Text {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let bytes = tokio::time::timeout(PATIENCE, read(request))
+            .await
+            .map_err(|_| Problem::new(408, "the body did not come whole in 30 s"))??;
+        document::decode(&bytes).map(Self).map_err(|why| Problem::new(400, format_args!("the body is wrong: {why}")))
+    }
+}
+
 /// JSON or, if the request says so, YAML. No body at all, or null, is an empty object.
 pub(super) struct Body<T>(pub(super) T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
-    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
         let is_yaml =
             header(request.headers(), CONTENT_TYPE).is_some_and(|kind| kind.to_ascii_lowercase().contains("yaml"));
-        let bytes = tokio::time::timeout(PATIENCE, read(request))
-            .await
-            .map_err(|_| Problem::new(408, "the body did not come whole in 30 s"))??;
+        let Text(text) = Text::from_request(request, state).await?;
         let parse = move || {
-            let value: Value = match document::decode(&bytes)? {
+            let value: Value = match text {
                 text if text.trim().is_empty() => Value::Null,
                 text if is_yaml => {
                     serde_saphyr::from_str::<WrittenRequest>(&text).map_err(|why| why.without_snippet().to_string())?.0

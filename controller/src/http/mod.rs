@@ -2,6 +2,7 @@
 //! declared proxy, on the same port.
 
 mod extract;
+mod lifecycle;
 mod outbox;
 mod page;
 mod plain;

@@ -60,6 +60,7 @@ pub(super) fn router(service: Arc<Service>) -> anyhow::Result<Router> {
         .routes(routes!(whoami))
         .routes(routes!(metrics))
         .routes(routes!(health))
+        .merge(super::lifecycle::router())
         .split_for_parts();
     let scheme = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", scheme);
@@ -127,7 +128,7 @@ struct Transition {
     to: State,
 }
 
-/// Asks for a change of state. An illegal one is a 409 that lists the legal ones.
+/// Forces a change of state. An illegal one is a 409 that lists the legal ones. For admins.
 #[utoipa::path(post, path = "/v1/sessions/{id}/transition", params(("id" = SessionId, Path)), request_body = Transition,
     responses((status = 200, description = "The session", body = Session)))]
 async fn transition(user: User, Path(id): Path<SessionId>, Body(Transition { to }): Body<Transition>) -> Answer {
@@ -148,7 +149,7 @@ async fn extend(user: User, Path(id): Path<SessionId>, Body(Extension { by }): B
 }
 
 /// Users' bytes are always a download, never a page of this origin.
-async fn download(user: User, what: Download, media_type: &'static str) -> Answer {
+pub(super) async fn download(user: User, what: Download, media_type: &'static str) -> Answer {
     let body = axum::body::Body::from_stream(user.service.download(&user.caller, what).await?);
     Ok(([(CONTENT_TYPE, media_type), (CONTENT_DISPOSITION, "attachment")], body).into_response())
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use berth_proto::api::{self, Call, NodeAction, NodeState, Page, SessionRequest, State};
+use berth_proto::api::{self, Action, Call, NodeAction, NodeState, Page, SessionRequest, State};
 use berth_proto::ids::{self, SessionId};
 use berth_proto::token::Token;
 use berth_proto::units::{Span, Time};
@@ -33,7 +33,43 @@ impl Service {
         caller.standing.check()?;
         match call {
             Call::Create { request, key, attended } => json(self.create(caller, *request, key, attended).await?),
-            Call::Wait { id, state } => json(self.wait(caller, id, state).await?),
+            Call::Wait { id, state, revision } => json(self.wait(caller, id, state, revision).await?),
+            Call::Act { id, action } => {
+                let record = self.record(id).await?;
+                // Only the owner has a task run again.
+                if matches!(action, Action::Retry | Action::Continue) {
+                    caller.check_owns(&record)
+                } else {
+                    caller.check_oversees(&record)
+                }?;
+                self.change(|shared| shared.cluster.act(&record, action, &caller.user)).await?;
+                json(self.view(id).await?)
+            }
+            Call::Submit { id, argv } => {
+                let record = self.own_session(caller, id).await?;
+                let submitted = self.change(|shared| shared.cluster.submit(&record, argv)).await;
+                json(submitted.inspect_err(|error| self.audit_refusal(&record, caller, error))?)
+            }
+            Call::Snapshot { id, name, action } => {
+                let record = self.record(id).await?;
+                caller.check_owns(&record)?;
+                self.change(|shared| shared.cluster.snapshot(&record, &name, action)).await?;
+                json(self.view(id).await?)
+            }
+            Call::Templates => {
+                caller.check_outside()?;
+                json(whole(self.with(|shared| shared.cluster.template_views(caller.is_admin))))
+            }
+            Call::Template { name, version } => {
+                caller.check_outside()?;
+                let cluster = &self.lock().cluster;
+                json(cluster.template_view(&*cluster.template(&name, version)?, caller.is_admin))
+            }
+            Call::ApplyTemplate { text } => json(self.apply_template(caller, text).await?),
+            Call::DeleteTemplate { name } => {
+                caller.check_admin("manage templates")?;
+                json(self.change(|shared| shared.cluster.delete_template(&name)).await?)
+            }
             Call::Show { id } => json(self.show(caller, id).await?),
             Call::List(filter) => json(self.list(caller, &filter).await?),
             Call::Cancel { id } => {
@@ -47,9 +83,9 @@ impl Service {
                 json(self.view(id).await?)
             }
             Call::Transition { id, to } => {
+                caller.check_admin("force a transition")?;
                 let record = self.record(id).await?;
-                caller.check_oversees(&record)?;
-                self.change(|shared| shared.cluster.force(&record, to, &caller.user, caller.is_admin)).await?;
+                self.change(|shared| shared.cluster.force(&record, to, &caller.user)).await?;
                 json(self.view(id).await?)
             }
             Call::Events(filter) => json(self.events(caller, &filter).await?),
@@ -120,9 +156,28 @@ impl Service {
                 return self.view(earlier.as_repeat(&digest)?).await;
             }
         }
-        let images = images::resolve(request.environment.uenv.as_deref(), &self.config.uenv).await?;
-        let (application, mut made) =
-            (Application { owner: caller.user.clone(), request, images, key, digest, attended }, None);
+        let template = request.template.as_ref().map(|name| self.lock().cluster.template(name, None)).transpose();
+        let template = template.map_err(|unknown| Code::Invalid.because(unknown))?;
+        let request = template.as_ref().map(|stored| stored.complete(&request)).transpose()?.unwrap_or(request);
+        let images = match &template {
+            Some(stored) if stored.template.session.environment.uenv == request.environment.uenv => {
+                stored.images.clone()
+            }
+            _ => images::resolve(request.environment.uenv.as_deref(), &self.config.uenv).await?,
+        };
+        let (application, mut made) = (
+            Application {
+                owner: caller.user.clone(),
+                request,
+                images,
+                key,
+                digest,
+                attended,
+                is_admin: caller.is_admin,
+                template,
+            },
+            None,
+        );
         match self.change(|shared| shared.cluster.create(application).inspect(|&id| made = Some(id))).await {
             Ok(id) => self.view(id).await,
             Err(error) => {
@@ -135,11 +190,28 @@ impl Service {
         }
     }
 
-    async fn wait(&self, caller: &Caller, id: SessionId, state: State) -> Result<api::Session, Error> {
+    pub(crate) async fn apply_template(&self, caller: &Caller, text: String) -> Result<api::TemplateEntry, Error> {
+        caller.check_admin("manage templates")?;
+        let parsed = tokio::task::spawn_blocking(move || crate::templates::parse(&text)).await.map_err(internal)?;
+        let template = parsed.map_err(|why| Code::Invalid.because(why))?;
+        let images = images::resolve(template.session.environment.uenv.as_deref(), &self.config.uenv).await?;
+        self.change(|shared| shared.cluster.apply_template(template, images)).await
+    }
+
+    async fn wait(
+        &self,
+        caller: &Caller,
+        id: SessionId,
+        state: State,
+        revision: Option<u64>,
+    ) -> Result<api::Session, Error> {
         caller.check_oversees(&self.record(id).await?)?;
         let change = self.with(|shared| {
             shared.cluster.attend(id);
-            let is_same = shared.cluster.record(id).is_some_and(|record| record.state == state);
+            let is_same = shared
+                .cluster
+                .record(id)
+                .is_some_and(|record| record.state == state && revision.is_none_or(|seen| seen == record.revision));
             is_same.then(|| shared.watchers.entry(id).or_insert_with(|| watch::Sender::new(())).subscribe())
         });
         match change {
@@ -151,7 +223,7 @@ impl Service {
         self.view(id).await
     }
 
-    async fn show(&self, caller: &Caller, id: SessionId) -> Result<api::Session, Error> {
+    pub(crate) async fn show(&self, caller: &Caller, id: SessionId) -> Result<api::Session, Error> {
         let record = self.record(id).await?;
         caller.check_oversees(&record)?;
         let ask = |node: &String| Some((node.clone(), self.ask(node, question::Kind::Inspect(record.sandbox()))?));
@@ -171,7 +243,16 @@ impl Service {
                 kept: info.kept,
             }));
         }
-        let view = self.view(id).await?;
+        let mut view = self.view(id).await?;
+        for task in view.tasks.iter_mut().filter(|_| record.owner == caller.user) {
+            task.argv = record
+                .work
+                .tasks
+                .iter()
+                .find(|known| known.id == task.id)
+                .map(|known| known.argv.clone())
+                .unwrap_or_default();
+        }
         Ok(api::Session { usage: total_usage(usages.into_iter()).or(view.usage), terminals, ..view })
     }
 

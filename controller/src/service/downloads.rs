@@ -12,7 +12,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{Caller, Service, internal};
-use crate::cluster::SessionRecord;
+use crate::cluster::{Archive, SessionRecord};
 use crate::recording;
 
 pub(crate) type Chunks = BoxStream<'static, Result<Bytes, Error>>;
@@ -44,15 +44,37 @@ impl Service {
                 }
                 self.storage.read_output(record.filing(), &path).await.map_err(internal)?.map_err(internal).boxed()
             }
+            Download::Evidence { id } => {
+                let record = self.record(id).await?;
+                caller.check_oversees(&record)?;
+                self.archive(&record, record.work.evidence.as_ref().map(|(archive, _)| archive), "evidence").await?
+            }
+            Download::Snapshot { id, name, rank } => {
+                let record = self.record(id).await?;
+                caller.check_owns(&record)?;
+                let snapshot =
+                    record.workspace.snapshots.iter().find(|snapshot| snapshot.name == name && snapshot.is_whole);
+                let what = format!("snapshot {name:.70?} with files on the node of rank {rank}");
+                self.archive(&record, snapshot.and_then(|snapshot| snapshot.archives.get(&rank)), &what).await?
+            }
             Download::Recording { id } => self.recording(caller, id).await?,
             Download::Events(filter) => return self.clone().follow_events(caller.clone(), filter).await,
         };
         Ok(chunks.map_ok(pieces).try_flatten().boxed())
     }
 
+    async fn archive(&self, record: &SessionRecord, archive: Option<&Archive>, what: &str) -> Result<Chunks, Error> {
+        self.check_retained(record)?;
+        let archive = archive.ok_or_else(|| Code::NotFound.because(format!("session {} has no {what}", record.id)))?;
+        let damaged = |why: anyhow::Error| Code::Conflict.because(format!("{why:#}"));
+        Ok(self.storage.read_archive(archive.clone()).await.map_err(damaged)?.map_err(damaged).boxed())
+    }
+
     async fn log(self: Arc<Self>, caller: &Caller, id: SessionId, follow: bool) -> Result<Chunks, Error> {
         let record = self.record(id).await?;
-        caller.check_owns(&record)?;
+        // Nobody else could see why a pool's setup or a check has failed.
+        if record.duty.is_some() { caller.check_oversees(&record) } else { caller.check_owns(&record) }?;
+        self.check_retained(&record)?;
         if !record.is_logged() {
             let why = if record.request.sensitive {
                 "it is sensitive, and has a recording instead"
@@ -69,7 +91,7 @@ impl Service {
                 sleep(FOLLOW_INTERVAL).await;
             }
             let record = service.record(id).await?;
-            service.flush_log(&record).await;
+            service.flush_log(&record, question::Kind::FlushLog(record.sandbox())).await;
             let (bytes, next) = service.logs.read(record.filing(), from.unwrap_or(0)).await.map_err(internal)?;
             Ok(Some((bytes.into(), (service, Some(next), !follow || record.state.has_ended()))))
         });
@@ -77,8 +99,8 @@ impl Service {
     }
 
     /// Nodes send logs at their leisure; this has them send what they have now.
-    async fn flush_log(&self, record: &SessionRecord) {
-        let ask = |node: &String| self.ask(node, question::Kind::FlushLog(record.sandbox()));
+    pub(super) async fn flush_log(&self, record: &SessionRecord, question: question::Kind) {
+        let ask = |node: &String| self.ask(node, question);
         let deadline = Instant::now() + FLUSH_PATIENCE;
         for answer in record.nodes().iter().filter_map(ask).collect::<Vec<_>>() {
             let _ = timeout_at(deadline, answer).await;

@@ -22,6 +22,8 @@ fn matches(filter: &Filter, caller: &Caller, record: &SessionRecord) -> bool {
     (caller.is_admin || record.owner == caller.user && caller.inside.is_none_or(|own| own == record.id))
         && filter.state.is_none_or(|state| state == record.state)
         && is(&filter.owner, Some(&record.owner))
+// berth's own are listed only by their owner's name.
+&& (record.duty.is_none() || filter.owner.is_some())
         && is(&filter.tenant, record.request.tenant.as_ref())
         && is(&filter.vcluster, Some(&record.vcluster))
         && is(&filter.reservation, record.request.reservation_id.as_ref())

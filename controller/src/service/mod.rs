@@ -2,12 +2,15 @@
 //! one transaction is written and go together in the next; nothing that follows from a change happens before it is stored.
 
 mod access;
+mod announcements;
 mod calls;
 mod downloads;
+mod evidence;
 mod images;
 mod lists;
 mod routes;
 mod tickets;
+mod upkeep;
 mod uploads;
 
 use std::collections::HashMap;
@@ -23,6 +26,7 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tracing::{error, info};
 
 pub(crate) use self::access::Caller;
+pub(crate) use self::announcements::OutsideEvent;
 pub(crate) use self::routes::{Claim, Route};
 use crate::authority::Authority;
 use crate::cluster::{Batch, Cluster, Effect, Link, Message};
@@ -74,6 +78,7 @@ pub(crate) struct Service {
     shared: Mutex<Shared>,
     has_work: Notify,
     batches_stored: watch::Sender<u64>,
+    announcing: tokio::sync::Mutex<()>,
 }
 
 pub(crate) fn internal(error: impl std::fmt::Display) -> Error {
@@ -119,6 +124,7 @@ impl Service {
             shared,
             has_work,
             batches_stored,
+            announcing: Default::default(),
         })
     }
 
@@ -155,7 +161,7 @@ impl Service {
         self.stored().await.map(|()| result)
     }
 
-    pub(crate) async fn keep_storing(&self, mut writer: Writer) {
+    pub(crate) async fn keep_storing(self: &Arc<Self>, mut writer: Writer) {
         loop {
             self.has_work.notified().await;
             let timer = self.metrics.batch_time.start_timer();
@@ -180,9 +186,18 @@ impl Service {
             });
             for event in &writes.events {
                 let (session, reason) = (event.session.0, event.reason.as_deref());
-                if let Some((action, user)) = &event.audit {
-                    info!(session, action, user, reason, "session_audit");
-                } else if matches!(event.state, State::Pending | State::Interrupted) || event.state.has_ended() {
+                if let Some(user) = &event.user {
+                    info!(
+                        session,
+                        action = event.topic.as_deref().map(|topic| topic.trim_start_matches("audit.")),
+                        user,
+                        reason,
+                        "session_audit"
+                    );
+                } else if event.topic.is_none()
+                    && (matches!(event.state, State::Pending | State::Paused | State::Interrupted)
+                        || event.state.has_ended())
+                {
                     info!(session, state = %event.state, reason, "session_changed");
                 }
             }
@@ -191,14 +206,27 @@ impl Service {
     }
 
     pub(crate) async fn keep_time(&self) {
-        let interval = self.lock().cluster.tick_interval().duration();
+        let (interval, mut batches) = (self.lock().cluster.tick_interval().duration(), self.batches_stored.subscribe());
+        let mut ticks = tokio::time::interval_at(tokio::time::Instant::now() + interval, interval);
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
-            tokio::time::sleep(interval).await;
-            self.with(|shared| shared.cluster.tick());
+            let next = self.lock().cluster.next_timer().map_or(interval, |at| at.since(Time::now()).duration());
+            tokio::select! {
+                _ = ticks.tick() => self.with(|shared| shared.cluster.tick()),
+                () = tokio::time::sleep(next.min(2 * interval)) => self.with(|shared| shared.cluster.run_timers()),
+                // A change may have set an earlier timer.
+                _ = batches.changed() => {}
+            }
         }
     }
 
-    fn carry_out(&self, shared: &mut Shared, effect: Effect) {
+    /// Returns once there is an event with a higher id, which may have yet to be stored.
+    pub(crate) async fn events_beyond(&self, id: u64) {
+        let is_there = |shared: &mut Shared| (shared.cluster.last_event() > id).then_some(());
+        while self.wait_for(Duration::from_secs(3600), is_there).await.is_none() {}
+    }
+
+    fn carry_out(self: &Arc<Self>, shared: &mut Shared, effect: Effect) {
         match effect {
             Effect::Send(link, message) => {
                 let Some(agent) = shared.agents.get(&link) else { return };
@@ -217,6 +245,11 @@ impl Service {
             Effect::Disconnect(link) => {
                 shared.agents.remove(&link).into_iter().for_each(|agent| agent.connection.close(0u32.into(), b""))
             }
+            Effect::Discard(object) => {
+                let storage = self.storage.clone();
+                tokio::spawn(async move { storage.discard(&object).await });
+            }
+            Effect::Provision(session, nodes) => drop(tokio::spawn(self.clone().provision(session, nodes))),
             Effect::Reconciled(round) => self.metrics.reconciled(&round),
             Effect::Started(waited) => self.metrics.queue_wait.observe(waited.duration().as_secs_f64()),
             Effect::Cancelled(node) => self.metrics.killed.with_label_values(&[node.as_str(), "manual"]).inc(),

@@ -51,6 +51,14 @@ impl Drop for Claim {
 fn not_running(record: &SessionRecord) -> Error {
     let (id, state) = (record.id, record.state);
     let why = record.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+    let why = match (state, record.leaving.as_ref().and_then(|leaving| leaving.pause.as_ref())) {
+        (_, Some(reason)) => {
+            return Code::Conflict.because(format!("session {id} is not running: it is being paused ({reason})"));
+        }
+        (State::Paused, _) => format!("{why}; `berth resume {id}` wakes it"),
+        (State::Interrupted, _) => format!("{why}; choose `berth retry {id}` or `berth continue {id}`"),
+        _ => why,
+    };
     Code::Conflict.because(format!("session {id} is not running: it is {state}{why}"))
 }
 
@@ -126,6 +134,11 @@ impl Service {
     ) -> Result<Route, Error> {
         let node = node_of(record, &open.node)?;
         let is_lost = self.with(|shared| shared.cluster.is_lost(&node));
+        if open.resume.is_some_and(|resume| Some(resume.run) == record.earlier_run) {
+            return Err(
+                Code::Conflict.because(format!("the terminal ended when session {} gave up its sandbox", record.id))
+            );
+        }
         if open.resume.is_some_and(|resume| resume.run != record.run) {
             return Err(Code::NotFound
                 .because(format!("the controller no longer knows the session that was number {}", record.id)));
@@ -135,11 +148,11 @@ impl Service {
         }
         // A viewer may come back to a session that has ended, for its last output and its exit code. So may one whose
         // first answer was lost, which is why the agent is asked even then.
-        let may_return = record.state >= State::Stopping || record.state == State::Interrupted && open.resume.is_some();
-        if !record.state.is_up() && !may_return || is_lost {
+        let may_return = record.state >= State::Stopping || open.resume.is_some();
+        if !record.is_open() && !may_return || is_lost {
             return Err(not_running(record));
         }
-        let wants_program = record.state.is_up() && open.resume.is_none() && open.terminal == 0 && !open.read_only;
+        let wants_program = record.is_open() && open.resume.is_none() && open.terminal == 0 && !open.read_only;
         let program = open.program.take().unwrap_or_default();
         let found = self.wait_for(NODE_PATIENCE, |shared| {
             let (link, is_reconciled) = shared.cluster.link_to(&node)?;
@@ -150,15 +163,14 @@ impl Service {
                 .map(|agent| (agent.connection.clone(), agent.instance))
         });
         let (connection, instance) = found.await.ok_or_else(|| match open.resume {
-            None if !record.state.is_up() => not_running(record),
+            None if !record.is_open() => not_running(record),
             _ => Code::Unavailable.because(format!("the node {node} is not connected")),
         })?;
         let room = self.with(|shared| shared.cluster.check_terminals(&caller.user));
         let spawn =
             || self.authority.grants.sign(&node, instance, record.sandbox(), order::Kind::Spawn(program), Time::now());
         let grant = (wants_program && room.is_ok()).then(spawn);
-        let refusal =
-            room.err().filter(|_| wants_program).or_else(|| (!record.state.is_up()).then(|| not_running(record)));
+        let refusal = room.err().filter(|_| wants_program).or_else(|| (!record.is_open()).then(|| not_running(record)));
         self.count_viewer(&caller.user)?;
         let attach = Attach { sandbox: Some(record.sandbox()), open: Some(open), grant, refusal };
         Ok(Route { node, connection, attach, service: self.clone(), claim: None, user: caller.user.clone() })

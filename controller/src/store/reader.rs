@@ -59,7 +59,7 @@ impl Store {
     ) -> Result<Vec<Event>> {
         type Row = (i64, i64, i64, String, Option<String>, Option<String>, Option<String>);
         let mut query =
-            QueryBuilder::new("SELECT id, session_id, at, state, reason, action, actor FROM events WHERE id > ");
+            QueryBuilder::new("SELECT id, session_id, at, state, reason, topic, actor FROM events WHERE id > ");
         query.push_bind(signed(after));
         if let Some(session) = session {
             query.push(" AND session_id = ").push_bind(signed(session.0));
@@ -68,16 +68,9 @@ impl Store {
             query.push(" AND (SELECT owner FROM sessions WHERE sessions.id = session_id) = ").push_bind(owner);
         }
         query.push(" ORDER BY id LIMIT ").push_bind(i64::from(most));
-        let event = |(id, session, at, state, reason, action, actor): Row| {
+        let event = |(id, session, at, state, reason, topic, user): Row| {
             let (id, session, at) = (id.cast_unsigned(), SessionId(session.cast_unsigned()), Time(at.cast_unsigned()));
-            Ok(Event {
-                id,
-                session,
-                at,
-                state: state.parse().map_err(anyhow::Error::msg)?,
-                reason,
-                audit: action.zip(actor),
-            })
+            Ok(Event { id, session, at, state: state.parse().map_err(anyhow::Error::msg)?, reason, topic, user })
         };
         query.build_query_as().fetch_all(&self.pool).await?.into_iter().map(event).collect()
     }
@@ -92,6 +85,18 @@ impl Store {
         let rows: Vec<(String, i64, String)> =
             query.push(" ORDER BY path").build_query_as().fetch_all(&self.pool).await?;
         Ok(rows.into_iter().map(|(path, size, sha256)| Output { path, size: size.cast_unsigned(), sha256 }).collect())
+    }
+
+    pub(crate) async fn cursor(&self, name: &str) -> Result<Option<u64>> {
+        let query = sqlx::query_scalar("SELECT position FROM cursors WHERE name = $1").bind(name);
+        Ok(query.fetch_optional(&self.pool).await?.map(i64::cast_unsigned))
+    }
+
+    /// The earliest end of a session after `after`, and all that ended within a minute of it and by `until`.
+    pub(crate) async fn next_ended(&self, after: Time, until: Time) -> Result<Vec<SessionRecord>> {
+        let query = "SELECT record FROM sessions WHERE ended_at > $1 AND ended_at <= $2 \
+                 AND ended_at <= 60000 + (SELECT MIN(ended_at) FROM sessions WHERE ended_at > $1)";
+        parse_all(&sqlx::query_scalar(query).bind(signed(after.0)).bind(signed(until.0)).fetch_all(&self.pool).await?)
     }
 
     pub(crate) async fn anchor(&self, id: SessionId) -> Result<Option<Anchor>> {

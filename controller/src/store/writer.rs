@@ -22,6 +22,8 @@ pub(crate) enum Change {
     RemoveToken(String),
     Outputs(SessionId, Vec<Output>),
     Anchor(SessionId, Anchor),
+    RemoveOutputs(SessionId),
+    Cursor(String, u64),
 }
 
 pub(crate) struct Writer {
@@ -66,6 +68,9 @@ impl Writer {
         let stored = Stored {
             live: parse_all(&records)?.into_iter().zip(variables).collect(),
             nodes: parse_all(&sqlx::query_scalar("SELECT record FROM nodes").fetch_all(&mut *connection).await?)?,
+            templates: parse_all(
+                &sqlx::query_scalar("SELECT record FROM templates").fetch_all(&mut *connection).await?,
+            )?,
             last_session: last_session.cast_unsigned(),
             last_event: last_event.cast_unsigned(),
         };
@@ -74,7 +79,12 @@ impl Writer {
 
     /// All or nothing, and on disk when it returns. Safe to repeat.
     pub(crate) async fn commit(&mut self, writes: &Writes, changes: &[Change]) -> Result<()> {
-        if writes.sessions.is_empty() && writes.events.is_empty() && writes.nodes.is_empty() && changes.is_empty() {
+        if writes.sessions.is_empty()
+            && writes.events.is_empty()
+            && writes.nodes.is_empty()
+            && writes.templates.is_empty()
+            && changes.is_empty()
+        {
             return Ok(());
         }
         let mut transaction = self.connection.begin().await?;
@@ -108,19 +118,31 @@ impl Writer {
         })
         .await?;
         let events =
-            ("INSERT INTO events (id, session_id, at, state, reason, action, actor) ", " ON CONFLICT DO NOTHING");
+            ("INSERT INTO events (id, session_id, at, state, reason, topic, actor) ", " ON CONFLICT DO NOTHING");
         with_rows(&mut transaction, events, &writes.events, |values, event| {
             values
                 .push_bind(event.id.cast_signed())
                 .push_bind(event.session.0.cast_signed())
                 .push_bind(event.at.0.cast_signed());
-            let (action, actor) = event.audit.clone().unzip();
-            values.push_bind(event.state.word()).push_bind(&event.reason).push_bind(action).push_bind(actor);
+
+            values
+                .push_bind(event.state.word())
+                .push_bind(&event.reason)
+                .push_bind(&event.topic)
+                .push_bind(&event.user);
         })
         .await?;
         let nodes = ("INSERT INTO nodes (name, record) ", " ON CONFLICT (name) DO UPDATE SET record = excluded.record");
         with_rows(&mut transaction, nodes, &writes.nodes, |values, node| {
             _ = values.push_bind(&node.name).push_bind(json(node))
+        })
+        .await?;
+        let templates = (
+            "INSERT INTO templates (name, version, record) ",
+            " ON CONFLICT (name, version) DO UPDATE SET record = excluded.record",
+        );
+        with_rows(&mut transaction, templates, &writes.templates, |values, stored| {
+            values.push_bind(&stored.template.name).push_bind(i64::from(stored.version)).push_bind(json(stored));
         })
         .await?;
         for change in changes {
@@ -138,6 +160,11 @@ async fn apply(connection: &mut SqliteConnection, change: &Change) -> Result<()>
                 .bind(json(token))
         }
         Change::RemoveToken(hash) => sqlx::query("DELETE FROM tokens WHERE hash = $1").bind(hash),
+        Change::RemoveOutputs(id) => sqlx::query("DELETE FROM outputs WHERE session_id = $1").bind(id.0.cast_signed()),
+        Change::Cursor(name, position) => {
+            let upsert = "INSERT INTO cursors (name, position) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET position = excluded.position";
+            sqlx::query(upsert).bind(name).bind(position.cast_signed())
+        }
         Change::Anchor(id, anchor) => {
             let upsert = "INSERT INTO recordings (session_id, length, hash) VALUES ($1, $2, $3) \
                           ON CONFLICT (session_id) DO UPDATE SET length = excluded.length, hash = excluded.hash";

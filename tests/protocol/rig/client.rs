@@ -77,7 +77,7 @@ impl Client {
     pub(crate) async fn until_up(&self, mut session: api::Session) -> u64 {
         while session.state != State::Ready {
             assert!(session.state < State::Ready, "the session is {}: {:?}", session.state, session.reason);
-            session = self.call(Call::Wait { id: session.id, state: session.state }).await;
+            session = self.call(Call::Wait { id: session.id, state: session.state, revision: None }).await;
         }
         session.id.0
     }

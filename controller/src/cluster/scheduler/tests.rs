@@ -1,6 +1,8 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use berth_proto::units::ByteSize;
+
 use super::*;
 
 const CPUS: u32 = 4;
@@ -19,7 +21,18 @@ fn cluster() -> Scheduler {
 }
 
 fn demand(resources: Resources) -> Demand {
-    Demand { vcluster: "wide".into(), resources, needs: Vec::new(), walltime: Some(Span::minutes(10)) }
+    Demand { vcluster: "wide".into(), resources, walltime: Some(Span::minutes(10)), ..Demand::default() }
+}
+
+fn assigned(scheduler: &mut Scheduler) -> Vec<(SessionId, Arc<Demand>, Vec<Booking>)> {
+    let answers = scheduler.pass(Time(0), HashMap::new()).into_iter();
+    answers
+        .filter_map(
+            |(id, demand, answer)| {
+                if let Placement::Assign(bookings) = answer { Some((id, demand, bookings)) } else { None }
+            },
+        )
+        .collect()
 }
 
 fn big(nodes: u32) -> Resources {
@@ -64,7 +77,7 @@ proptest! {
         for round in 0..(count + 1) * lasts * 2 {
             let small = Demand { vcluster: "other".into(), ..demand(Resources { nodes: 4, ..Resources::default() }) };
             scheduler.enqueue(SessionId(100 + round), small);
-            for (id, demand, bookings) in scheduler.pass() {
+            for (id, demand, bookings) in assigned(&mut scheduler) {
                 let wanted = &demand.resources;
                 prop_assert_eq!(bookings.iter().map(|booking| &booking.node).collect::<HashSet<_>>().len(), wanted.nodes as usize);
                 for booking in &bookings {
@@ -77,8 +90,8 @@ proptest! {
                 running.push((id, bookings));
             }
             assert_not_overbooked(&running);
-            for (_, bookings) in running.extract_if(.., |(id, _)| ends[id] == round) {
-                bookings.iter().for_each(|booking| scheduler.release(booking));
+            for (id, bookings) in running.extract_if(.., |(id, _)| ends[id] == round) {
+                bookings.iter().for_each(|booking| scheduler.release(id, &booking.node));
             }
         }
         prop_assert!(scheduler.waiting().all(|(id, _)| id.0 >= 100));
@@ -101,15 +114,56 @@ fn a_request_for_drained_nodes_holds_up_nobody() {
     scheduler.set_node("n3", offer.as_deref(), false);
     scheduler.enqueue(SessionId(1), demand(big(2)));
     scheduler.enqueue(SessionId(2), demand(big(1)));
-    assert_eq!(scheduler.pass().iter().map(|(id, ..)| id.0).collect::<Vec<_>>(), [2]);
-    assert_eq!(scheduler.standing("wide", SessionId(1)), Some((1, "the nodes that it needs are away or drained")));
+    assert_eq!(assigned(&mut scheduler).iter().map(|(id, ..)| id.0).collect::<Vec<_>>(), [2]);
+    assert_eq!(scheduler.standing("wide", 0, SessionId(1)), Some((1, "the nodes that it needs are away or drained")));
 }
 
 #[test]
 fn estimates_follow_the_deadlines_of_those_ahead() {
     let mut scheduler = cluster();
     (1..=3).for_each(|id| scheduler.enqueue(SessionId(id), demand(big(2))));
-    let (id, _, bookings) = scheduler.pass().remove(0);
-    let starts = scheduler.forecast([((Time(5000), id), bookings)].into(), Time(0));
-    assert_eq!(starts, [(SessionId(2), Time(5000)), (SessionId(3), Time(605_000))].into());
+    assert_eq!(assigned(&mut scheduler).len(), 1);
+    assert_eq!(scheduler.forecast(Time(0)), [(SessionId(2), Time(600_000)), (SessionId(3), Time(1_200_000))].into());
+}
+
+#[test]
+fn a_hold_keeps_out_only_what_would_overlap_it() {
+    let mut scheduler = cluster();
+    let slot = Time(900_000)..Time(1_000_000);
+    for booking in scheduler.find(&demand(big(2)), &slot, Time(0)).unwrap() {
+        scheduler.hold(SessionId(1), &booking, slot.clone());
+    }
+    for (during, fits) in
+        [(0..900_000, true), (0..900_001, false), (999_999..2_000_000, false), (1_000_000..2_000_000, true)]
+    {
+        assert_eq!(
+            scheduler.find(&demand(big(1)), &(Time(during.start)..Time(during.end)), Time(0)).is_some(),
+            fits,
+            "{during:?}"
+        );
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    /// Against a search of every subset of the sessions on the one node.
+    #[test]
+    fn the_victims_are_the_fewest_and_then_the_lowest(sessions in prop::collection::vec((1..4u64, 0..7u8), 1..7), wanted in 1..14u64) {
+        let mut scheduler = Scheduler::default();
+        let memory = sessions.iter().map(|(memory, _)| memory).sum();
+        scheduler.set_node("n", Some(&Register { memory, ..Register::default() }), true);
+        for (id, &(memory, _)) in (0..).zip(&sessions) {
+            scheduler.book(SessionId(id), &Booking { node: "n".into(), memory, ..Booking::default() }, NEVER);
+        }
+        let of = |id: SessionId| sessions[usize::try_from(id.0).unwrap()];
+        let price = |id| if of(id).1 < 5 { Price::Class(of(id).1) } else { Price::Untouchable };
+        let cost = |ids: Vec<SessionId>| {
+            let is_enough = ids.iter().map(|&id| of(id).0).sum::<u64>() >= wanted && ids.iter().all(|&id| of(id).1 < 5);
+            is_enough.then(|| (ids.len(), ids.iter().map(|&id| of(id).1).max()))
+        };
+        let subsets = (0..1u64 << sessions.len()).map(|mask| (0..8).filter(|bit| mask >> bit & 1 == 1).map(SessionId).collect());
+        let demand = demand(Resources { mem: Some(ByteSize(wanted)), ..Resources::default() });
+        prop_assert_eq!(scheduler.victims(&demand, Time(0), price).map(|ids| cost(ids).unwrap()), subsets.filter_map(cost).min());
+    }
 }
