@@ -1,12 +1,13 @@
 """The page, in Chromium."""
 
+import json
 import re
 from pathlib import Path
 
 import pytest
 from harness.api import Api
 from harness.browser import Tab, chromium, expect
-from harness.faults import kill, wait_for_end, wait_for_viewers
+from harness.faults import gate, kill, wait_for_end, wait_for_viewers
 from harness.waiting import until
 
 WEB = Path(__file__).parents[2] / "web"
@@ -189,3 +190,40 @@ def test_each_node_has_its_shell_and_a_refused_socket_is_explained(clusters, tab
     tab.page.route("**/v1/tickets", lambda route: route.fulfill(json={"ticket": "wrong"}))
     tab.page.reload()
     expect(tab.status).to_contain_text("http.public_url")
+
+
+def test_a_template_shows_its_steps_health_and_score_through_a_pause(cluster, tabs, work):
+    setup = [{"name": "slow", "run": gate(work / "go")}, {"name": "files", "run": "touch answer", "needs": ["slow"]}]
+    rubric = [{"name": "answered", "run": "grep -q 42 answer", "points": 10}, {"name": "extra", "run": "false"}]
+    template = {
+        "name": "lab",
+        "health": "true",
+        "pipelines": {"setup": setup},
+        "evidence": ["answer"],
+        "rubric": rubric,
+    }
+    (work / "lab.yaml").write_text(json.dumps(template))
+    cluster.run("template", "apply", work / "lab.yaml")
+    tab = logged_in(tabs, cluster)
+    tab.press("New session", "link")
+    tab.page.get_by_label("Template").select_option("lab")
+    tab.press("Start session")
+    tab.shows("slowrunningfileswaiting")
+    (work / "go").touch()
+    tab.wait_for_shell()
+    tab.shows("Healthhealthy")
+    tab.ask("a", "$(echo 42 > $BERTH_WORKSPACE/answer)")
+    tab.press("Pause")
+    tab.press("Pause session")
+    tab.state_is("paused")
+    tab.press("Resume")
+    tab.state_is("running")
+    tab.wait_for_shell()
+    assert tab.ask("b", "$(cat $BERTH_WORKSPACE/answer)") == "42"
+    tab.press("Steps", "tab")
+    tab.shows("setupslowsucceeded", "table")
+    tab.press("Finish")
+    tab.press("Finish session")
+    tab.shows("Score10 of 11")
+    tab.press("Score", "tab")
+    tab.shows("answeredpassed10 of 10extrafailed0 of 1", "table")

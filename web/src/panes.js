@@ -18,7 +18,7 @@ export async function events(pane, { id }, signal) {
   const rows = all.slice(-MOST_ROWS).map(({ time, type, data }) => [
     moment(time),
     type.replace(/^berth\.(session\.)?|\.v\d+$/g, "").replaceAll(".", " "),
-    [data.user, data.step, data.reason].filter(Boolean).join(": "),
+    [data.user, data.reason].filter(Boolean).join(": "),
   ]);
   if (!signal.aborted) fill(pane, table(["Time", "Event", "Detail"], rows));
 }
@@ -77,9 +77,9 @@ export async function steps(pane, session) {
     step.name,
     badge(step.state),
     String(step.attempts),
-    String(step.exit_code ?? ""),
+    step.error ?? String(step.exit_code ?? ""),
   ]);
-  fill(pane, table(["Pipeline", "Step", "State", "Attempts", "Exit code"], rows));
+  fill(pane, table(["Pipeline", "Step", "State", "Attempts", "Result"], rows));
 }
 
 /** @type {Pane} */

@@ -27,11 +27,13 @@ function facts(session) {
     Vcluster: session.vcluster,
     Template: session.template,
     Uenv: session.environment.uenv,
-    Health: session.health && badge(session.health),
+    Health: session.health && badge(session.health.healthy ? "healthy" : "unhealthy"),
+    Ports: Object.entries(session.ports ?? {}).map((pair) => pair.join(" ")).join(", "),
     Score: session.score && `${session.score.points} of ${session.score.max}`,
     Ended: moment(session.ended_at),
     "Exit code": session.exit_code?.toString(),
     Reason: session.reason,
+    Error: session.error,
   };
   return Object.entries(all).map(([name, value]) => value && h("div", {}, h("dt", {}, name), h("dd", {}, value)));
 }

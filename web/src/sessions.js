@@ -58,7 +58,8 @@ export function sessionsOf(owner) {
 async function catchUp(owner) {
   /** @type {Session[]} */
   const live = await api.list("sessions", { owner, live: "true" });
-  const outline = (/** @type {Session | undefined} */ of) => JSON.stringify([of?.state, of?.deadline, of?.queue]);
+  const outline = (/** @type {Session | undefined} */ of) =>
+    JSON.stringify([of?.state, of?.deadline, of?.queue, of?.changing]);
   const listed = new Map(live.map((session) => [session.id, outline(session)]));
   const stale = [...sessions.values()].filter((known) => !hasEnded(known) && outline(known) !== listed.get(known.id));
   live.filter(({ id }) => !sessions.has(id)).forEach(note);

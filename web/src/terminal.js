@@ -5,7 +5,7 @@ import { Terminal } from "../vendor/xterm.mjs";
 import { button, empty, fill, find, h } from "./dom.js";
 import { Link } from "./link.js";
 import { terminalTheme } from "./theme.js";
-import { hasEnded, isUp, moment } from "./words.js";
+import { badge, hasEnded, isUp, moment } from "./words.js";
 
 const REFUSED = "No WebSocket gets through: a proxy must pass them on, and be named in http.public_url.";
 
@@ -82,10 +82,12 @@ export class TerminalPane {
 
   /** For a pane that can be seen. It opens a shell when the session comes up. @param {Session} session */
   update(session) {
-    const comesUp = isUp(session) && !this.#wasUp;
-    [this.session, this.#wasUp] = [session, isUp(session)];
+    const takesTerminals = isUp(session) && !session.changing;
+    const comesUp = takesTerminals && !this.#wasUp;
+    [this.session, this.#wasUp] = [session, takesTerminals];
     if (hasEnded(session) || session.state === "paused") sessionStorage.removeItem(this.key);
-    fill(this.#cover, h("p", {}, whyNoTerminal(session)));
+    const steps = session.steps?.map((step) => h("div", { class: "row" }, step.name, badge(step.state))) ?? [];
+    fill(this.#cover, h("p", {}, whyNoTerminal(session)), ...steps);
     fill(this.#node, ...session.nodes.map((node) => h("option", {}, node)));
     if (comesUp && !this.#link) {
       this.#connect(JSON.parse(sessionStorage.getItem(this.key) ?? "null") ?? { viewer: newViewer() });
@@ -128,7 +130,7 @@ export class TerminalPane {
       this.#status.textContent = `Terminal ${terminal} on ${node}`;
     }
     if (type === "notice") this.#status.textContent = message;
-    if (type === "exit") this.#leave(undefined, `The shell ended with code ${code}${reason ? `: ${reason}` : "."}`);
+    if (type === "exit") this.#leave(undefined, `The shell has ended: ${reason ?? `exit code ${code}`}`);
     if (type === "error") this.#leave(undefined, `Disconnected: ${message}`);
   }
 

@@ -17,9 +17,21 @@ interface Session {
   ended_at: string | null;
   queue: { position: number; estimated_start: string | null } | null;
   template?: string | null;
-  health?: string | null;
-  steps?: { pipeline: string; name: string; state: string; attempts: number; exit_code: number | null }[];
+  changing?: boolean;
+  error?: string | null;
+  ports?: Record<string, number>;
+  health?: { healthy: boolean; error: string | null } | null;
+  steps?: Step[];
   score?: { points: number; max: number; checks: Check[] } | null;
+}
+
+interface Step {
+  pipeline: string;
+  name: string;
+  state: string;
+  attempts: number;
+  exit_code: number | null;
+  error: string | null;
 }
 
 interface Check {
@@ -47,7 +59,7 @@ interface SessionEvent {
   id: string;
   type: string;
   time: string;
-  data: { session_id: number; reason: string | null; user: string | null; step?: string | null };
+  data: { session_id: number; reason: string | null; user: string | null };
 }
 
 interface Output {
