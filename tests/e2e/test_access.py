@@ -65,7 +65,9 @@ TABLE = [
     Row("GET /v1/sessions/{id}/snapshots", None, OVERSEERS),
     Row("POST /v1/sessions/{id}/snapshots", "call snapshot", OWNER, ID | {"action": "create"}, {"name": "-"}, 400),
     Row("GET /v1/sessions/{id}/snapshots/{name}", "download snapshot", OWNER, SNAPSHOT | {"rank": 0}, gives=404),
-    Row("DELETE /v1/sessions/{id}/snapshots/{name}", "call snapshot", OWNER, SNAPSHOT | {"action": "delete"}, gives=404),
+    Row(
+        "DELETE /v1/sessions/{id}/snapshots/{name}", "call snapshot", OWNER, SNAPSHOT | {"action": "delete"}, gives=404
+    ),
     Row("POST /v1/sessions/{id}/snapshots/{name}/restore", None, OWNER, gives=404),
     Row("GET /v1/sessions/{id}/evidence", "download evidence", OVERSEERS, ID, gives=404),
     Row("GET /v1/templates", "call templates", USERS),

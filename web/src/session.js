@@ -58,6 +58,8 @@ function actions(id) {
     [button("Extend", extend), (session) => isLive(session) && session.deadline],
     [button("Pause", pause), isUp],
     [button("Resume", () => act("resume"), "primary"), (session) => session.state === "paused"],
+    [button("Retry", () => act("retry"), "primary"), (session) => session.state === "interrupted"],
+    [button("Continue", () => act("continue")), (session) => session.state === "interrupted"],
     [button("Finish", finish), isUp],
     [button("Cancel", cancel, "danger"), isLive],
   ];
