@@ -9,6 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use berth_proto::tls::Credential;
 use berth_proto::token::Pin;
 use berth_proto::wire::{Error, ExitCode, FromAgent, Grant, MESSAGE_LIMIT, Register, SandboxKey, Size, ToAgent};
+use mio::Interest;
 use rustix::io::Errno;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
@@ -101,6 +102,7 @@ pub(crate) struct Link {
     incoming: VecDeque<u8>,
     arrived: VecDeque<OwnedFd>,
     outgoing: VecDeque<(Vec<u8>, Vec<Fd>)>,
+    awaits_room: bool,
 }
 
 impl AsFd for Link {
@@ -111,7 +113,13 @@ impl AsFd for Link {
 
 impl Link {
     pub(crate) fn new(socket: OwnedFd) -> Self {
-        Self { socket, incoming: VecDeque::new(), arrived: VecDeque::new(), outgoing: VecDeque::new() }
+        Self {
+            socket,
+            incoming: VecDeque::new(),
+            arrived: VecDeque::new(),
+            outgoing: VecDeque::new(),
+            awaits_room: false,
+        }
     }
 
     pub(crate) fn send(&mut self, message: &impl Serialize, fds: Vec<Fd>) {
@@ -132,6 +140,13 @@ impl Link {
                 self.outgoing.pop_front();
             }
         }
+    }
+
+    /// What to watch the socket for, if that has changed. Watched for room, it wakes its loop after every message.
+    pub(crate) fn new_interest(&mut self) -> Option<Interest> {
+        let awaits_room = !self.outgoing.is_empty();
+        let interest = if awaits_room { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE };
+        (std::mem::replace(&mut self.awaits_room, awaits_room) != awaits_room).then_some(interest)
     }
 
     /// Messages that wait for the peer to read.

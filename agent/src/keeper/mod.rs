@@ -115,6 +115,7 @@ impl Keeper {
                 info!("keeper_stopped");
                 return result;
             }
+            self.watch_link()?;
             match self.poll.poll(&mut events, self.timeout()) {
                 Err(error) if error.kind() != std::io::ErrorKind::Interrupted => return Err(error.into()),
                 _ => {}

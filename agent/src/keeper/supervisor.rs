@@ -138,12 +138,18 @@ impl Keeper {
         }
     }
 
+    pub(super) fn watch_link(&mut self) -> std::io::Result<()> {
+        let Some(mux) = &mut self.mux.running else { return Ok(()) };
+        let Some(interest) = mux.link.new_interest() else { return Ok(()) };
+        self.poll.registry().reregister(&mut SourceFd(&mux.link.as_fd().as_raw_fd()), LINK, interest)
+    }
+
     fn start_mux(&mut self) -> Result<()> {
         let porters = Fd::new(porter::listen(&self.state_dir).context("cannot make the porters' socket")?);
         let mux = self.mux.start()?;
         let link = mux.link.as_fd().as_raw_fd();
         let _ = std::fs::write(self.state_dir.join(MUX_PID_FILE), mux.child.id.number().to_string());
-        self.poll.registry().register(&mut SourceFd(&link), LINK, Interest::READABLE | Interest::WRITABLE)?;
+        self.poll.registry().register(&mut SourceFd(&link), LINK, Interest::READABLE)?;
         self.mux.running.iter().for_each(|mux| self.listen_for(&mux.child));
         let owner = rustix::process::geteuid().as_raw();
         self.mux

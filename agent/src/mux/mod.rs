@@ -126,7 +126,7 @@ pub(crate) fn run(orders: &str) -> Result<()> {
     privileges::drop_all(orders.next().transpose()?.zip(orders.next().transpose()?))?;
     let poll = Poll::new()?;
     let watchlist = Watchlist(poll.registry().try_clone()?);
-    watchlist.add(&link, Source::Keeper, Interest::READABLE | Interest::WRITABLE)?;
+    watchlist.add(&link, Source::Keeper, Interest::READABLE)?;
     let now = Instant::now();
     let shared =
         Shared { now, watchlist, uplink: Uplink::default(), keeper: Link::new(link), tally, scratch: Vec::new() };
@@ -150,6 +150,9 @@ impl Mux {
     fn serve(mut self, mut poll: Poll) -> Result<()> {
         let mut events = Events::with_capacity(256);
         loop {
+            if let Some(interest) = self.shared.keeper.new_interest() {
+                self.shared.watchlist.change(&self.shared.keeper, Source::Keeper, interest);
+            }
             match poll.poll(&mut events, self.timeout()) {
                 Err(error) if error.kind() != std::io::ErrorKind::Interrupted => return Err(error.into()),
                 _ => self.shared.now = Instant::now(),
