@@ -10,10 +10,14 @@ use crate::wire::{CHUNK, Channel, Code, Credit, Error, STDIN_WINDOW};
 /// What is in flight when a slow screen sets the pace. A screen that draws 2 MiB/s shows it in 8 ms.
 const SMALLEST_WINDOW: u32 = 16 << 10;
 /// Added to the round trip, for the time that processes on the way wait for a CPU.
-const SLACK: Duration = Duration::from_millis(4);
+const SLACK: Duration = Duration::from_millis(2);
+/// The window, in round trips of what the screen takes: while it holds output back, and while it keeps up. In the second
+/// case a lost packet may be what holds it back, and everything behind that waits for a round trip more.
+const GAIN_BEHIND: u128 = 2;
+const GAIN_KEEPING_UP: u128 = 3;
 
-/// One channel of output. Its window is what the screen has lately taken in two round trips, so it doubles with each
-/// round trip while it is what limits the flow, and shrinks once the screen or the link does.
+/// One channel of output. Its window is what the screen has lately taken in a few round trips, so it multiplies with
+/// each round trip while it is what limits the flow, and shrinks once the screen or the link does.
 pub struct Inflow {
     channel: Channel,
     received: u64,
@@ -28,7 +32,9 @@ pub struct Inflow {
     /// When the present sample began, and `shown` at that time.
     sample: (Instant, u64),
     /// The largest counts, so that one lost packet does not close the window.
-    recent: [u32; 3],
+    recent: [u32; 6],
+    /// The screen has had a backlog in the present sample.
+    was_behind: bool,
 }
 
 impl Inflow {
@@ -46,13 +52,14 @@ impl Inflow {
             ceiling: MAX_WINDOW,
             horizon: SLACK,
             sample,
-            recent: [0; 3],
+            recent: [0; 6],
+            was_behind: false,
         }
     }
 
     /// Sets the shortest round trip to the agent.
     pub fn set_round_trip(&mut self, round_trip: Duration) {
-        self.horizon = 2 * round_trip + SLACK;
+        self.horizon = round_trip + SLACK;
         // Even the slowest screen takes 1 MiB/s, so a far viewer need not start from the smallest window.
         let floor = u32::try_from(round_trip.as_micros()).unwrap_or(MAX_WINDOW).min(MAX_WINDOW);
         self.floor = self.floor.max(floor);
@@ -91,7 +98,9 @@ impl Inflow {
     pub fn show(&mut self, backlog: usize, now: Instant) {
         self.shown = self.shown.max(self.received.saturating_sub(backlog as u64));
         let (elapsed, bytes) = (now - self.sample.0, self.shown - self.sample.1);
-        let fit = |bytes: u128| u32::try_from(bytes).unwrap_or(MAX_WINDOW).min(MAX_WINDOW);
+        self.was_behind |= backlog > 0;
+        let gain = if self.was_behind { GAIN_BEHIND } else { GAIN_KEEPING_UP };
+        let fit = |bytes: u128| u32::try_from(gain * bytes).unwrap_or(MAX_WINDOW).min(MAX_WINDOW);
         if elapsed < self.horizon {
             self.window = self.window.max(fit(bytes.into()));
             return;
@@ -99,7 +108,7 @@ impl Inflow {
         self.recent.rotate_right(1);
         self.recent[0] = fit(u128::from(bytes) * self.horizon.as_nanos() / elapsed.as_nanos());
         self.window = self.recent.into_iter().fold(self.floor, u32::max);
-        self.sample = (now, self.shown);
+        (self.sample, self.was_behind) = ((now, self.shown), backlog > 0);
     }
 
     /// The credit to send, if enough has changed to be worth a packet.
