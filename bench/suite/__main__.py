@@ -5,6 +5,7 @@ Exits with 0 if every part could be measured, whether or not the targets are met
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -19,6 +20,7 @@ from .settings import PEERS, Settings
 from .stage import Stage
 
 ROOT = Path(__file__).resolve().parents[2]
+FIGURES_BEGIN, FIGURES_END = "<!-- bench/run --publish writes from here -->", "<!-- to here -->"
 PARTS: dict[str, Callable[[Stage, Settings], Section]] = {
     "loopback": loopback.run,
     "far": far.run,
@@ -46,7 +48,10 @@ def parse_arguments() -> argparse.Namespace:
     add("--scale", type=float, default=1.0, metavar="FRACTION", help="of the counts, sizes and waits (default: 1)")
     add("--binaries", type=Path, metavar="DIR", help="holds berth and berth-load; nothing is built")
     add("--out", type=Path, default=ROOT / "target/bench", metavar="DIR", help="(default: target/bench)")
+    add("--publish", action="store_true", help="replace the figures in docs/performance.md, and its chart")
     arguments = parser.parse_args()
+    if arguments.publish and (arguments.only, arguments.peers, arguments.scale) != ([*PARTS], PEERS, 1):
+        parser.error("--publish needs every part and peer, at full scale")
     if arguments.rounds < 1 or not 0 < arguments.scale <= 1:
         parser.error("--rounds is at least 1, and --scale is above 0 and at most 1")
     for name in ("berth", "berth-load") if arguments.binaries else ():
@@ -69,6 +74,14 @@ def install(peers: list[str]) -> None:
 def build() -> Path:
     subprocess.run(["cargo", "build", "--locked", "--release", "--workspace"], cwd=ROOT, check=True)
     return ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release"
+
+
+def publish(results: Path) -> None:
+    page = ROOT / "docs/performance.md"
+    before, _, rest = page.read_text().partition(FIGURES_BEGIN)
+    figures = (results / "results.md").read_text()
+    page.write_text(f"{before}{FIGURES_BEGIN}\n\n{figures}\n{rest[rest.index(FIGURES_END) :]}")
+    shutil.copy(results / "chart.svg", page.with_suffix(".svg"))
 
 
 def main() -> int:
@@ -98,7 +111,10 @@ def main() -> int:
         if name == "loopback" and not section.failure:
             (arguments.out / "chart.svg").write_text(chart.draw(section.tables[0], about))
     print(report.summary(sections), f"\nThe results are in {arguments.out}.", sep="\n")
-    return any(section.failure for section in sections.values())
+    has_failed = any(section.failure for section in sections.values())
+    if arguments.publish and not has_failed:
+        publish(arguments.out)
+    return has_failed
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def summary(sections: dict[str, Section]) -> str:
 def markdown(about: dict[str, str], sections: dict[str, Section]) -> str:
     blocks = [preamble(about)]
     for section in sections.values():
-        blocks += [f"## {section.title}", *failure(section), *map(piped, all_cells(section))]
+        blocks += [f"### {section.title}", *failure(section), *map(piped, all_cells(section))]
     return "\n\n".join(blocks) + "\n"
 
 

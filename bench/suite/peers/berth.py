@@ -10,11 +10,12 @@ from ..stage import Command, Stage, free_ports, wait_for
 
 class Controller:
     def __init__(self, stage: Stage, settings: Settings, host: str = "127.0.0.1", keys: Sequence[str] = ()) -> None:
-        self.stage, self.settings, [self.port] = stage.within("berth"), settings, free_ports(1)
-        self.address, home = f"{host}:{self.port}", self.stage.folder
+        self.stage, self.settings, [port] = stage.within("berth"), settings, free_ports(1)
+        self.address, home = f"{host}:{port}", self.stage.folder
         variables = {"BERTH_HOME": str(home), "HOME": str(home)}
         self.local = Command([str(settings.binaries / "berth")], variables)
-        sets = [f"--set={key}" for key in keys]
+        # Plain HTTP is for loopback and proxies, and /metrics is asked for from the controller's own address.
+        sets = [f"--set={key}" for key in [*keys, f"http.proxies=['{host}']"]]
         self.daemon = self.local("controller", "--state-dir", home, "--listen", self.address, *sets)
         self.start()
         self.token = self.local("token", "create").output()
@@ -25,7 +26,7 @@ class Controller:
         wait_for("the controller", lambda: self.get("/healthz"))
 
     def get(self, path: str, token: str = "") -> str:
-        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
+        connection = http.client.HTTPConnection(self.address, timeout=60)
         try:
             connection.request("GET", path, headers={"Authorization": f"Bearer {token}"})
             answer = connection.getresponse()
