@@ -60,7 +60,6 @@ async fn serve_registered(
         Ok::<_, Error>(link)
     })?;
     info!(agent_id = &*link.node, address = %connection.remote_address(), "agent_connected");
-    connection.set_max_concurrent_bi_streams(quic::AGENT_STREAMS.into());
     let gone = || Code::Unavailable.because("the connection has ended");
     let error = tokio::select! {
         error = listen(service, &link, reader) => error,
@@ -107,9 +106,10 @@ async fn speak(mut send: SendStream, mut orders: mpsc::UnboundedReceiver<ToAgent
 }
 
 async fn accept_inside(service: &Arc<Service>, link: &Link, connection: &Connection) {
+    let mut streams = clients::OpenStreams::up_to(quic::AGENT_STREAMS);
     while let Ok((send, receive)) = connection.accept_bi().await {
         let (service, link, mut reader) = (service.clone(), link.clone(), Reader::new(receive));
-        tokio::spawn(async move {
+        streams.spawn(connection, async move {
             match clients::expect::<AgentStream>(&mut reader, wire::HELLO_LIMIT).await.map(|first| first.kind) {
                 Ok(Some(agent_stream::Kind::Inside(key))) => {
                     clients::serve_stream(service, Origin::Inside(link.node, key), send, reader).await;

@@ -124,17 +124,18 @@ impl Authority {
     pub(crate) fn server_config(self: &Arc<Self>) -> Result<quinn::ServerConfig> {
         let own = Arc::new(self.server_certificate(Vec::new())?);
         let mut config = quinn::ServerConfig::with_crypto(tls::server(self.certificate(), own)?);
-        config.transport_config(Arc::new(quic::transport(quic::CLIENT_STREAMS)));
+        config.transport_config(Arc::new(quic::server_transport()));
         Ok(config)
     }
 
     /// With keys that outlive a restart, a peer of the former controller is reset at its first packet.
     pub(crate) fn endpoint_config(&self) -> quinn::EndpointConfig {
         let ids = u64::from_le_bytes(std::array::from_fn(|index| self.secrets.derive("connection ids")[index]));
-        let mut config = quic::endpoint_config();
+        let mut config = quic::endpoint_config(None);
         config.reset_key(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &self.secrets.derive("resets"))));
         config.cid_generator(move || Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(ids)));
-        config.min_reset_interval(std::time::Duration::from_micros(10));
+        // With any interval, quinn answers only one packet of a batch. A reset is smaller than what it answers.
+        config.min_reset_interval(std::time::Duration::ZERO);
         config
     }
 

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use berth_proto::frame;
 use berth_proto::reader::Reader;
 use berth_proto::token::Token;
 use berth_proto::wire::{self, Code, Error, Hello, Request, SandboxKey, ServerFrame, request, server_frame};
+use berth_proto::{frame, quic};
 use futures_util::TryStreamExt;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::UnixStream;
@@ -84,12 +84,38 @@ async fn answer(stream: &mut (impl AsyncWrite + Unpin), result: Result<Vec<u8>, 
     let _ = stream.write_all(&frame::encode(&ServerFrame::from(kind))).await;
 }
 
+/// Counts the streams of a connection that are being served, and keeps its peer's allowance ahead of them.
+pub(crate) struct OpenStreams {
+    count: Arc<()>,
+    allowance: quic::Allowance,
+}
+
+impl OpenStreams {
+    pub(crate) fn up_to(most: u32) -> Self {
+        Self { count: Arc::new(()), allowance: quic::Allowance::up_to(most) }
+    }
+
+    pub(crate) fn spawn(&mut self, connection: &quinn::Connection, serve: impl Future + Send + 'static) {
+        if let Some(more) = self.allowance.raise(Arc::strong_count(&self.count)) {
+            connection.set_max_concurrent_bi_streams(more);
+        }
+        // Boxed, or the task would hold it twice.
+        let (counted, serve) = (self.count.clone(), Box::pin(serve));
+        tokio::spawn(async move {
+            serve.await;
+            drop(counted);
+        });
+    }
+}
+
 pub(crate) async fn serve_connection(service: Arc<Service>, connection: quinn::Connection) {
+    let mut streams = OpenStreams::up_to(quic::CLIENT_STREAMS);
     loop {
         tokio::select! {
             Ok((send, receive)) = connection.accept_bi() => {
                 let origin = Origin::Remote(connection.remote_address().ip());
-                tokio::spawn(serve_stream(service.clone(), origin, send, Reader::new(receive)));
+                let serve = serve_stream(service.clone(), origin, send, Reader::new(receive));
+                streams.spawn(&connection, serve);
             }
             // A client's probe of the link, which QUIC has already acknowledged.
             Ok(_) = connection.read_datagram() => {}

@@ -39,12 +39,8 @@ pub(crate) async fn run(config: Config, state_dir: &Path, lifetime: impl Future<
     let address = udp.local_addr()?;
     let tcp = TcpListener::bind(address).await.with_context(|| cannot("TCP"))?;
     let authority = Arc::new(Authority::open(state_dir, config.controller.certificate_lifetime)?);
-    let endpoint = quinn::Endpoint::new(
-        authority.endpoint_config(),
-        Some(authority.server_config()?),
-        udp,
-        Arc::new(quinn::TokioRuntime),
-    )?;
+    let endpoint = quic::endpoint(authority.endpoint_config(), Some(authority.server_config()?), udp)?;
+    quic::keep_freed_memory();
     let (store, mut writer) = store::open(config.store.url.as_deref(), state_dir, &authority).await?;
     let service = Arc::new(Service::new(config, authority, (store, &mut writer), address, state_dir).await?);
     let socket = state_dir.join(files::LOGIN_SOCKET);

@@ -164,7 +164,7 @@ impl Mux {
         self.shared.tally.calibrate();
         let addresses = addresses.map_err(|why| anyhow!(why))?;
         let peer = addresses.iter().cycle().nth(self.control.tries).ok_or_else(|| anyhow!("it has no address"))?;
-        let config = quic::client_config(dial.pin, dial.join_token.is_none().then_some(&dial.credential))?;
+        let config = quic::client_config(*peer, dial.pin, dial.join_token.is_none().then_some(&dial.credential))?;
         self.shared.now = Instant::now();
         self.control.phase = Phase::Dialling { by: self.shared.now + DIAL_TIMEOUT };
         self.shared.uplink.dial(*peer, config, self.shared.now, &self.shared.watchlist)

@@ -6,7 +6,8 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use berth_proto::{quic, tls};
+use berth_proto::quic::{self, TRAIN};
+use berth_proto::tls;
 use bytes::{Bytes, BytesMut};
 use mio::Interest;
 use quinn_proto::{ClientConfig, Connection, ConnectionHandle, DatagramEvent, Dir, Endpoint, Event};
@@ -16,8 +17,6 @@ use quinn_udp::{RecvMeta, UdpSocketState};
 use super::stream::Stream;
 use super::{Source, Watchlist};
 
-/// The most that the kernel takes or gives in one packet train.
-const TRAIN: usize = 64 << 10;
 /// Trains received before the loop looks at other events.
 const BATCH: usize = 4;
 
@@ -42,6 +41,7 @@ struct Wire {
     endpoint: Endpoint,
     handle: ConnectionHandle,
     connection: Connection,
+    allowance: quic::Allowance,
     is_readable: bool,
     /// What the socket had no room for. Its bytes are still in `outgoing`.
     unsent: Option<Transmit>,
@@ -72,13 +72,22 @@ impl Uplink {
         socket.connect(peer)?;
         let udp = UdpSocketState::new((&socket).into())?;
         watchlist.add(&socket, Source::Uplink, Interest::READABLE)?;
-        let mut endpoint = Endpoint::new(Arc::new(quic::endpoint_config()), None, !udp.may_fragment(), None);
+        let mut endpoint = Endpoint::new(Arc::new(quic::endpoint_config(Some(peer))), None, !udp.may_fragment(), None);
         let (handle, connection) = endpoint.connect(now, config, peer, tls::SERVER_NAME)?;
         if self.incoming.is_empty() {
             self.incoming = vec![0; BATCH * TRAIN];
         }
-        self.wire =
-            Some(Wire { socket, udp, endpoint, handle, connection, is_readable: false, unsent: None, failure: None });
+        self.wire = Some(Wire {
+            socket,
+            udp,
+            endpoint,
+            handle,
+            connection,
+            allowance: quic::Allowance::up_to(quic::AGENT_STREAMS),
+            is_readable: false,
+            unsent: None,
+            failure: None,
+        });
         Ok(())
     }
 
@@ -190,7 +199,7 @@ impl Uplink {
 
     pub(super) fn accept(&mut self) -> Option<StreamId> {
         let id = self.connection()?.streams().accept(Dir::Bi)?;
-        self.routes.insert(id, Route::Arriving(Stream::new(id)));
+        self.set_route(id, Route::Arriving(Stream::new(id)));
         Some(id)
     }
 
@@ -200,6 +209,12 @@ impl Uplink {
 
     pub(super) fn set_route(&mut self, id: StreamId, route: Route) {
         self.routes.insert(id, route);
+        // Here and not in `accept`: a stream has no route while its program is being started.
+        if let Some(wire) = &mut self.wire
+            && let Some(more) = wire.allowance.raise(self.routes.len())
+        {
+            wire.connection.set_max_concurrent_streams(Dir::Bi, more);
+        }
     }
 
     pub(super) fn take_route(&mut self, id: StreamId) -> Option<Route> {

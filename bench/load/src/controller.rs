@@ -1,7 +1,6 @@
 //! The way to the controller. Each connection has a socket of its own, as it would in a process of its own.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -10,7 +9,7 @@ use berth_proto::tls::{self, Credential};
 use berth_proto::token::Token;
 use berth_proto::wire::{self, Hello, Request, ServerFrame, request, server_frame};
 use berth_proto::{frame, quic};
-use quinn::{Connection, Endpoint, RecvStream, SendStream, TokioRuntime};
+use quinn::{Connection, RecvStream, SendStream};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -41,9 +40,10 @@ impl Stream {
 
 impl Controller {
     pub(crate) async fn dial(&self, node: Option<&Credential>) -> Result<Connection> {
-        let config = quic::client_config(Token::parse(&self.token).map_err(|why| anyhow!(why))?.pin, node)?;
+        let config =
+            quic::client_config(self.address, Token::parse(&self.token).map_err(|why| anyhow!(why))?.pin, node)?;
         let socket = quic::socket_towards(self.address)?;
-        let endpoint = Endpoint::new(quic::endpoint_config(), None, socket, Arc::new(TokioRuntime))?;
+        let endpoint = quic::endpoint(quic::endpoint_config(Some(self.address)), None, socket)?;
         let connecting = endpoint.connect_with(config, self.address, tls::SERVER_NAME)?;
         Ok(tokio::time::timeout(DIAL_TIMEOUT, connecting).await.context("the controller does not answer")??)
     }

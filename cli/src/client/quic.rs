@@ -1,7 +1,6 @@
 //! QUIC to the controller: dialling, and noticing that the link has gone.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
@@ -39,13 +38,9 @@ pub(super) async fn until_lost(connection: Option<Connection>) {
 }
 
 pub(super) async fn dial(address: SocketAddr, pin: Pin) -> anyhow::Result<Connection> {
-    let config = quic::client_config(pin, None)?;
-    let endpoint = quinn::Endpoint::new(
-        quic::endpoint_config(),
-        None,
-        quic::socket_towards(address)?,
-        Arc::new(quinn::TokioRuntime),
-    )?;
+    let config = quic::client_config(address, pin, None)?;
+    let endpoint = quic::endpoint(quic::endpoint_config(Some(address)), None, quic::socket_towards(address)?)?;
+    quic::keep_freed_memory();
     tokio::select! {
         biased;
         connection = endpoint.connect_with(config, address, tls::SERVER_NAME)? => Ok(connection?),

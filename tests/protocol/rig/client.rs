@@ -1,7 +1,5 @@
 //! One QUIC connection to the controller, and its streams.
 
-use std::sync::Arc;
-
 use berth_proto::api::{self, Call, SessionRequest, State};
 use berth_proto::reader::Reader;
 use berth_proto::tls::{self, Credential};
@@ -35,9 +33,9 @@ impl Client {
         let credentials = cluster.stored("credentials.json");
         let address = credentials["url"].as_str().unwrap().parse().unwrap();
         let token = credentials["token"].as_str().unwrap().to_owned();
-        let (socket, runtime) = (quic::socket_towards(address).unwrap(), Arc::new(quinn::TokioRuntime));
-        let endpoint = quinn::Endpoint::new(quic::endpoint_config(), None, socket, runtime).unwrap();
-        let config = quic::client_config(Token::parse(&token).unwrap().pin, node).unwrap();
+        let socket = quic::socket_towards(address).unwrap();
+        let endpoint = quic::endpoint(quic::endpoint_config(Some(address)), None, socket).unwrap();
+        let config = quic::client_config(address, Token::parse(&token).unwrap().pin, node).unwrap();
         Ok(Self { connection: endpoint.connect_with(config, address, tls::SERVER_NAME).unwrap().await?, token })
     }
 

@@ -1,12 +1,19 @@
 //! The QUIC settings of every end, and how an end finds the controller.
 
+mod congestion;
+#[cfg(feature = "tokio")]
+mod runtime;
+
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quinn_proto::{AckFrequencyConfig, ClientConfig, EndpointConfig, TransportConfig, VarInt};
+use quinn_proto::{AckFrequencyConfig, ClientConfig, EndpointConfig, MtuDiscoveryConfig, TransportConfig, VarInt};
+use rustix::net::sockopt;
 
+#[cfg(feature = "tokio")]
+pub use self::runtime::{endpoint, keep_freed_memory};
 use crate::tls::{self, Credential};
 use crate::token::Pin;
 
@@ -15,22 +22,70 @@ pub const DEFAULT_PORT: u16 = 7411;
 pub const AGENT_STREAMS: u32 = 16_384;
 /// Streams open at once on a client's connection.
 pub const CLIENT_STREAMS: u32 = 4096;
+/// What a connection starts with. quinn sets about 100 bytes aside for each stream that the peer may open.
+const FIRST_STREAMS: u32 = 32;
 /// Largest credit that a viewer gives.
 pub const MAX_WINDOW: u32 = 4 << 20;
 /// The controller closes a connection with this code, and a reason, when trying again will not help.
 pub const REFUSED: VarInt = VarInt::from_u32(1);
 /// As `REFUSED`, to a node that was removed: its sessions have ended, and so must their sandboxes.
 pub const REMOVED: VarInt = VarInt::from_u32(2);
+/// The most that the kernel takes or gives in one packet train.
+pub const TRAIN: usize = 64 << 10;
 const SOCKET_BUFFER: usize = 4 << 20;
+/// What Ethernet carries, and what jumbo frames and loopback are used up to: quinn puts ten packets in a train.
+const PACKET_SIZES: std::ops::RangeInclusive<u16> = 1452..=6500;
+/// A keystroke's acknowledgement then rides on its echo, and a packet train gets one in all.
+const PACKETS_PER_ACK: u32 = 10;
 
-pub fn endpoint_config() -> EndpointConfig {
-    EndpointConfig::default()
+/// The largest packet that the first link towards `peer` carries. Neither end probes the path for more.
+fn largest_packet(peer: SocketAddr) -> u16 {
+    const HEADERS: u32 = 48;
+    let mtu = UdpSocket::bind(address_towards(peer)).and_then(|socket| {
+        socket.connect(peer)?;
+        Ok(if peer.is_ipv4() { sockopt::ip_mtu(&socket) } else { sockopt::ipv6_mtu(&socket) }?)
+    });
+    let largest = u16::try_from(mtu.unwrap_or(0).saturating_sub(HEADERS)).unwrap_or(u16::MAX);
+    largest.clamp(*PACKET_SIZES.start(), *PACKET_SIZES.end())
 }
 
-pub fn transport(streams: u32) -> TransportConfig {
+/// For dialling `peer`, or without one for the controller.
+pub fn endpoint_config(peer: Option<SocketAddr>) -> EndpointConfig {
+    let mut config = EndpointConfig::default();
+    config.max_udp_payload_size(peer.map_or(*PACKET_SIZES.end(), largest_packet)).expect("QUIC allows these sizes");
+    config
+}
+
+/// How many streams a peer may have open. It grows ahead of their number, up to a limit.
+pub struct Allowance {
+    allowed: u32,
+    most: u32,
+}
+
+impl Allowance {
+    pub fn up_to(most: u32) -> Self {
+        Self { allowed: FIRST_STREAMS, most }
+    }
+
+    /// Returns the new allowance, if `open` streams call for one.
+    pub fn raise(&mut self, open: usize) -> Option<VarInt> {
+        (self.allowed < self.most && open >= self.allowed as usize / 2).then(|| {
+            self.allowed = self.most.min(self.allowed * 4);
+            self.allowed.into()
+        })
+    }
+}
+
+pub fn server_transport() -> TransportConfig {
+    transport(FIRST_STREAMS, *PACKET_SIZES.end())
+}
+
+fn transport(streams: u32, largest_packet: u16) -> TransportConfig {
     let mut acks = AckFrequencyConfig::default();
-    // A keystroke's acknowledgement then rides on its echo, and a packet train gets one in all.
-    acks.ack_eliciting_threshold(VarInt::from_u32(9));
+    acks.ack_eliciting_threshold(VarInt::from_u32(PACKETS_PER_ACK - 1));
+    let mut discovery = MtuDiscoveryConfig::default();
+    // Each probe is a round of work for both ends, just when a terminal is being opened.
+    discovery.upper_bound(largest_packet).minimum_change(250);
     let mut config = TransportConfig::default();
     config
         .max_concurrent_bidi_streams(streams.into())
@@ -40,13 +95,15 @@ pub fn transport(streams: u32) -> TransportConfig {
         .send_window(u64::MAX)
         .initial_rtt(Duration::from_millis(100))
         .max_idle_timeout(Some(VarInt::from_u32(35_000).into()))
+        .mtu_discovery_config(Some(discovery))
+        .congestion_controller_factory(Arc::new(congestion::Factory))
         .ack_frequency_config(Some(acks));
     config
 }
 
 /// For an agent if `node` is given, and else for a client.
-pub fn client_config(pin: Pin, node: Option<&Credential>) -> anyhow::Result<ClientConfig> {
-    let mut transport = transport(if node.is_some() { AGENT_STREAMS } else { 0 });
+pub fn client_config(peer: SocketAddr, pin: Pin, node: Option<&Credential>) -> anyhow::Result<ClientConfig> {
+    let mut transport = transport(if node.is_some() { FIRST_STREAMS } else { 0 }, largest_packet(peer));
     transport.keep_alive_interval(Some(Duration::from_secs(15)));
     let mut config = ClientConfig::new(tls::client(pin, node)?);
     config.transport_config(Arc::new(transport));
@@ -56,19 +113,23 @@ pub fn client_config(pin: Pin, node: Option<&Credential>) -> anyhow::Result<Clie
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
     // The kernel caps these at net.core.rmem_max and wmem_max without complaint.
-    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER)?;
-    rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER)?;
+    sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER)?;
+    sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER)?;
     Ok(socket)
 }
 
 /// A socket that can reach `peer`: on loopback if the peer is, and else from whatever address the machine has then.
 pub fn socket_towards(peer: SocketAddr) -> io::Result<UdpSocket> {
-    bind(match (peer, peer.ip().is_loopback()) {
+    bind(address_towards(peer))
+}
+
+fn address_towards(peer: SocketAddr) -> SocketAddr {
+    match (peer, peer.ip().is_loopback()) {
         (SocketAddr::V4(_), true) => (Ipv4Addr::LOCALHOST, 0).into(),
         (SocketAddr::V4(_), false) => (Ipv4Addr::UNSPECIFIED, 0).into(),
         (SocketAddr::V6(_), true) => (Ipv6Addr::LOCALHOST, 0).into(),
         (SocketAddr::V6(_), false) => (Ipv6Addr::UNSPECIFIED, 0).into(),
-    })
+    }
 }
 
 /// The `host` or `host:port` in a URL, and whether it has the port.
