@@ -18,10 +18,10 @@ impl FromStr for EscapeKey {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.as_bytes() {
+        match *text.as_bytes() {
             _ if text.eq_ignore_ascii_case("none") => Ok(Self::NONE),
-            &[key] if key.is_ascii_graphic() => Ok(Self(Some(key))),
-            &[b'^', key @ (b'A'..=b'_' | b'a'..=b'z')] => Ok(Self(Some(key & 0x1f))),
+            [key] if key.is_ascii_graphic() => Ok(Self(Some(key))),
+            [b'^', key @ (b'A'..=b'_' | b'a'..=b'z')] => Ok(Self(Some(key & 0x1f))),
             _ => Err("give one character, a control key such as ^], or none"),
         }
     }
