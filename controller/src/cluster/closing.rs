@@ -65,7 +65,7 @@ impl Cluster {
     }
 
     pub(super) fn collect(&mut self, id: SessionId) -> Moved {
-        let Some(stored) = self.template_of(id).cloned() else { return self.conclude(id, None) };
+        let stored = self.template_of(id)?.clone();
         if let Some(loss) = self.record(id)?.workspace.loss.clone().filter(|_| stored.template.is_graded()) {
             return self.conclude(id, Some(&format!("it was not graded: {loss}")));
         }

@@ -6,6 +6,7 @@ use berth_proto::wire::ending::Cause;
 use berth_proto::wire::status::Phase;
 use berth_proto::wire::{Ending, SandboxKey, Settle, Status, to_agent};
 
+use super::closing::has_afterwork;
 use super::{Cluster, Message, Session};
 
 pub(super) fn outcome_of(ending: &Ending) -> State {
@@ -108,9 +109,8 @@ impl Cluster {
             Cause::Failed => self.stop(id, State::Failed, format!("{node}: {}", ending.reason), None),
             _ => {
                 // First, or what is left to do would be begun in the sandbox that is going.
-                if is_wanted
-                    && self.template_of(id).is_some_and(|template| super::closing::has_afterwork(&template.template))
-                {
+                let has_afterwork = self.template_of(id).is_some_and(|stored| has_afterwork(&stored.template));
+                if is_wanted && (has_afterwork || record.is_over()) {
                     self.edit(id)?.leaving = Some(Default::default());
                 }
                 self.close(id, outcome_of(ending), ending.reason.clone(), ending.exit_code);

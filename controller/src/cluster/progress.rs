@@ -35,6 +35,9 @@ impl Cluster {
         if state.is_up() && record.closing.is_some() {
             return self.begin_collecting(id);
         }
+        if state == State::Collecting && self.template_of(id).is_none_or(|stored| !stored.template.is_collected()) {
+            return self.conclude(id, None);
+        }
         if record.is_going() {
             return self.await_removal(id);
         }

@@ -58,7 +58,7 @@ proptest! {
     }
 
     #[test]
-    fn no_expression_panics(text in "([a-z0-9.()\\[\\]|'=<*~ -]|variables.level| and | if ){0,12}") {
+    fn no_expression_panics(text in "([a-z0-9.()\\[\\]|'=<*~ -]|variables\\.level| and | if ){0,12}") {
         let parsed = parse(&format!("{START}    - {}\n", json!({"name": "b", "run": "x", "skip_when": text})));
         prop_assert!(parsed.err().is_none_or(|why| why.starts_with("line 6: ")));
     }
