@@ -79,7 +79,7 @@ def test_a_checkpoint_has_its_time_and_no_more(clusters):
 @pytest.mark.root
 def test_the_fewest_and_lowest_are_taken(clusters):
     cluster = clusters().up(node__memory="900M")
-    for memory, rank in ((100, 0), (100, 0), (200, 2), (200, 1), (300, 10)):
+    for memory, rank in ((100, 1), (100, 1), (200, 2), (200, 1), (300, 10)):
         cluster.detached("--mem", memory, "--class", rank)
     cluster.detached("--mem", 200, "--class", 5)
     assert [one["id"] for one in cluster.json("list")["items"] if one["state"] != "ready"] == [4]
