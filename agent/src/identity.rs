@@ -28,7 +28,7 @@ pub(crate) struct Identity {
 
 impl Identity {
     pub(crate) fn load(state_dir: &Path, config: &Config, join_token: Option<&str>) -> Result<Self> {
-        let stored: Option<Self> = files::load(&state_dir.join(FILE), VERSION)?;
+        let stored = Self::read(state_dir)?;
         let token =
             join_token.map(Token::parse).transpose().map_err(|why| anyhow!("the join token is wrong: {why}"))?;
         let has_joined = |identity: &Self| !identity.credential.certificate.is_empty();
@@ -77,6 +77,10 @@ impl Identity {
         ensure!(certified == Some(tls::public_key(&self.credential.key)?), "it is not for this node");
         (self.credential.certificate, self.join_token) = (certificate, None);
         Ok(())
+    }
+
+    pub(crate) fn read(state_dir: &Path) -> Result<Option<Self>> {
+        files::load(&state_dir.join(FILE), VERSION)
     }
 
     pub(crate) fn save(&self, state_dir: &Path) -> Result<()> {

@@ -7,6 +7,7 @@ mod keeper;
 mod link;
 mod mux;
 mod pairs;
+pub mod probe;
 #[cfg(feature = "simulation")]
 pub mod registry;
 #[cfg(not(feature = "simulation"))]
@@ -80,7 +81,6 @@ pub fn run(options: &Options) -> Result<()> {
         }
         _ => options.join.clone(),
     };
-    berth_proto::log::start();
     keeper::run(config, state_dir, join_token.as_deref())
 }
 

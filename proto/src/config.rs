@@ -60,6 +60,8 @@ table!(Agent {
     controller: Option<String> = None,
     state_dir: Option<PathBuf> = None,
     mux_user: Option<String> = None,
+    /// A delegated systemd unit in the agent's slice, whose cgroup holds the sandboxes.
+    sandbox_unit: Option<String> = None,
 });
 
 table!(Node {
@@ -123,6 +125,8 @@ table!(Policy {
     max_pids: u32 = 16_384,
     /// The first of 500 uids without a name, as which warm setup and grading run.
     service_uid: u32 = 60_600,
+    /// A file in /etc/pam.d, whose account and session modules a root agent runs for each sandbox.
+    pam_service: Option<String> = None,
 });
 
 table!(Limits {

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from harness import machine
 from harness.cluster import Cluster
+from harness.systemd import Service
 
 BUILT = Path(os.environ.get("BERTH_BINARIES", Path(__file__).parents[2] / "target/debug"))
 
@@ -75,3 +76,18 @@ def guest(clusters):
         return client
 
     return log_in
+
+
+@pytest.fixture
+def services(clusters):
+    """Makes services that have not yet started, each with a stand-in for systemd."""
+    made = []
+
+    def make(*arguments, **keywords):
+        made.append(Service(*arguments, **keywords))
+        return made[-1]
+
+    yield make
+    for service in reversed(made):
+        service.stop()
+        service.close()

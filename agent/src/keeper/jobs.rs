@@ -6,6 +6,7 @@ use rustix::process::Signal;
 use tracing::warn;
 
 use super::Keeper;
+use super::restart::UNKNOWN_EXIT;
 use super::state::{Purpose, Role, Terminal, terminals_of};
 use crate::link::{TerminalKey, ToMux};
 use crate::sandbox::porter::{Porter, SALVAGE};
@@ -54,7 +55,8 @@ impl Keeper {
         }
     }
 
-    pub(super) fn job_program_ended(&mut self, key: TerminalKey, code: i32) {
+    pub(super) fn job_program_ended(&mut self, key: TerminalKey, known: Option<i32>) {
+        let (code, error) = known.map_or((FAILURE.into(), UNKNOWN_EXIT.into()), |code| (code, String::new()));
         let Some(terminal) = self.state.terminals.get_mut(&key) else { return };
         let (id, is_task) = (terminal.purpose.job().unwrap_or(0), matches!(terminal.purpose, Purpose::Task(_)));
         let exit = ExitCode { code, reason: String::new() };
@@ -63,11 +65,7 @@ impl Keeper {
             self.state.terminals.remove(&key);
         }
         self.mux.send(&ToMux::Exited(key, exit));
-        self.state.registry.job_ended(
-            key.sandbox,
-            is_task,
-            JobStatus { id, exit_code: Some(code), error: String::new() },
-        );
+        self.state.registry.job_ended(key.sandbox, is_task, JobStatus { id, exit_code: Some(code), error });
     }
 
     pub(super) fn start_porter(&mut self, key: SandboxKey, job: u64) -> anyhow::Result<()> {

@@ -21,6 +21,7 @@ impl Keeper {
         loop {
             self.look_if_due();
             let Some(effect) = self.state.registry.poll() else { return };
+            self.deposit.note_change(&self.manager);
             match effect {
                 Effect::Build(key, spec) => self.build(key, &spec),
                 Effect::Checkpoint(key) => self.checkpoint(key),

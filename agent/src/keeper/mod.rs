@@ -2,9 +2,11 @@
 //! children, timers and the mux's requests.
 
 mod connections;
+mod deposit;
 mod jobs;
 mod lifecycle;
 mod requests;
+mod restart;
 mod state;
 mod supervisor;
 mod terminals;
@@ -18,14 +20,16 @@ use anyhow::{Result, anyhow};
 use berth_proto::config::Config;
 use berth_proto::grant::Checker;
 use berth_proto::ids;
+use berth_proto::systemd::Manager;
 use berth_proto::units::{Span, Time};
 use berth_proto::wire::ending::Cause;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use tracing::info;
+use tracing::{error, info};
 
+use self::deposit::{Deposit, Withdrawal};
 use self::state::{Role, State};
 use crate::identity::Identity;
 use crate::inventory::Inventory;
@@ -47,6 +51,10 @@ struct Keeper {
     poll: Poll,
     mux: supervisor::Supervisor,
     upgrade: Option<upgrade::Upgrade>,
+    manager: Manager,
+    deposit: Deposit,
+    /// It is to end, and leave its sandboxes to the next keeper.
+    is_leaving: bool,
     /// When to look again for processes in the watched sandboxes, and the wait before that.
     next_look: Option<(Instant, Duration)>,
     /// Set once the keeper is to end: by when, and with what result.
@@ -54,19 +62,25 @@ struct Keeper {
 }
 
 pub(crate) fn run(config: Config, state_dir: PathBuf, join_token: Option<&str>) -> Result<()> {
+    let Withdrawal { state: stored, stale, failure } = withdraw();
+    berth_proto::log::start();
+    if let Some(error) = failure {
+        error!(error = format!("{error:#}"), "stored_state_unusable");
+    }
     let signals = catch_signals()?;
     let inherited = upgrade::inherited_state()?;
     let identity = Identity::load(&state_dir, &config, join_token)?;
-    let mut state = match inherited {
-        Some(state) => state,
-        None => State::new(&identity.node, &state_dir)?,
+    let mut state = match (inherited, stored) {
+        (Some(state), _) => state,
+        (None, Some(state)) => state.take_over()?,
+        (None, None) => State::new(&identity.node, &state_dir, &config)?,
     };
     let checked = Inventory::take(identity.node.clone(), &config, &state.cgroup)
         .and_then(|inventory| Ok((inventory, supervisor::Supervisor::new(&config)?)));
     if upgrade::is_trial() {
         return checked.map(|_| upgrade::pass_trial());
     }
-    let (inventory, mux) = checked.inspect_err(|_| drop(state.cgroup.remove()))?;
+    let (inventory, mux) = checked.inspect_err(|_| drop((state.copies == 0).then(|| state.cgroup.remove())))?;
     identity.save(&state_dir)?;
     state.adopt_leftovers(&config, &state_dir)?;
     let instance = ids::random_id();
@@ -79,13 +93,36 @@ pub(crate) fn run(config: Config, state_dir: PathBuf, join_token: Option<&str>) 
         sandboxes = state.sandboxes.len(),
         "keeper_started"
     );
-    let (upgrade, next_look, ending) = (None, None, None);
-    Keeper { state, config, state_dir, identity, inventory, instance, grants, poll, mux, upgrade, next_look, ending }
-        .serve(&signals)
+    let manager = Manager::find();
+    let deposit = Deposit::new(&manager, &state, stale);
+    let (upgrade, next_look, ending, is_leaving) = (None, None, None, false);
+    Keeper {
+        state,
+        config,
+        state_dir,
+        identity,
+        inventory,
+        instance,
+        grants,
+        poll,
+        mux,
+        upgrade,
+        manager,
+        deposit,
+        is_leaving,
+        next_look,
+        ending,
+    }
+    .serve(&signals)
+}
+
+/// After an upgrade systemd's variables still name the descriptors of the first start.
+fn withdraw() -> Withdrawal {
+    if upgrade::is_successor() { Withdrawal::default() } else { deposit::withdraw() }
 }
 
 fn catch_signals() -> Result<SignalFd> {
-    let named = SigSet::from_iter([Signal::SIGCHLD, Signal::SIGHUP, Signal::SIGTERM, Signal::SIGINT]);
+    let named = SigSet::from_iter([Signal::SIGCHLD, Signal::SIGHUP, Signal::SIGTERM, Signal::SIGINT, Signal::SIGUSR2]);
     let caught = process::with_report_signal(named);
     caught.thread_set_mask()?;
     process::default_dispositions();
@@ -102,15 +139,20 @@ impl Keeper {
         let mut events = Events::with_capacity(64);
         self.state.children().for_each(|child| self.listen_for(child));
         self.reap();
-        loop {
+        self.manager.ready(&format!("Node {}, release {}", self.identity.node, env!("CARGO_PKG_VERSION")));
+        while !self.is_leaving {
             self.supervise_mux();
             self.advance_upgrade();
             self.state.registry.tick(Time::now());
             self.carry_out_effects();
+            self.keep_looking();
+            self.deposit.update_if_due(&self.manager, &mut self.state);
+            self.manager.feed_watchdog();
             if let Some((_, result)) = self.ending.take_if(|(by, _)| {
                 self.state.registry.is_spent() && (self.state.sandboxes.is_empty() || Instant::now() >= *by)
             }) {
                 self.mux.stop();
+                self.deposit.withdraw_copy(&self.manager, &self.state);
                 let _ = self.state.cgroup.remove();
                 info!("keeper_stopped");
                 return result;
@@ -126,6 +168,7 @@ impl Keeper {
             }
             self.serve_requests();
         }
+        self.leave()
     }
 
     fn timeout(&self) -> Option<Duration> {
@@ -139,6 +182,8 @@ impl Keeper {
             self.mux.next_start(),
             self.upgrade.as_ref().map(|upgrade| upgrade.by),
             ending,
+            self.manager.next_feeding(),
+            self.deposit.next_update(),
         ];
         instants.into_iter().flatten().map(|at| at.saturating_duration_since(now)).chain(registry).min()
     }
@@ -155,6 +200,7 @@ impl Keeper {
             match Signal::try_from(info.ssi_signo.cast_signed()) {
                 Ok(Signal::SIGCHLD) => {}
                 Ok(Signal::SIGHUP) => self.begin_upgrade(None),
+                Ok(Signal::SIGUSR2) if self.manager.is_there() && self.ending.is_none() => self.is_leaving = true,
                 Ok(_) => self.end(Ok(())),
                 Err(_) => self.shepherd_reported(info.ssi_pid, info.ssi_int),
             }
@@ -163,6 +209,8 @@ impl Keeper {
     }
 
     fn reap(&mut self) {
+        self.deposit.note_change(&self.manager);
+        self.notice_strays();
         while let Ok(Some(id)) = process::ended_child() {
             if self.mux.is(id) {
                 self.mux_ended(id);
@@ -173,7 +221,7 @@ impl Keeper {
                 Some(Role::Builder(key)) => self.build_ended(key, code),
                 Some(Role::Dismantler(key)) => self.dismantling_ended(key, code),
                 Some(Role::Porter(key, job)) => self.porter_ended(key, job, code),
-                Some(Role::Program(terminal)) => self.program_ended(terminal, code),
+                Some(Role::Program(terminal)) => self.program_ended(terminal, Some(code)),
                 None => self.trial_ended(id, code),
             }
         }
@@ -186,7 +234,7 @@ impl Keeper {
             && self.state.cgroup.unified.is_none()
         {
             self.state.roles.remove(&id);
-            self.program_ended(terminal, code);
+            self.program_ended(terminal, Some(code));
         }
     }
 
@@ -194,6 +242,7 @@ impl Keeper {
     fn end(&mut self, result: Result<()>) {
         let (now, grace) = (Time::now(), self.ending.is_some().then_some(Span(0)));
         let why = ending(Cause::Failed, format!("the agent on {} was stopped", self.identity.node), now);
+        self.manager.stopping();
         self.state.registry.stop_all(&why, grace, now);
         self.ending.get_or_insert((Instant::now() + Duration::from_secs(1), result));
     }
@@ -206,7 +255,7 @@ impl Keeper {
 
     /// With sessions at stake the agent stays and keeps trying; without, it tells whoever started it.
     fn refused(&mut self, why: &str) {
-        tracing::error!(why, "controller_refused_node");
+        error!(why, "controller_refused_node");
         if self.state.registry.is_spent() {
             self.end(Err(anyhow!("{why}")));
         }

@@ -16,6 +16,9 @@ use crate::registry::ending;
 impl Keeper {
     pub(super) fn serve_requests(&mut self) {
         while let Some(request) = self.mux.receive() {
+            if !matches!(request, ToKeeper::Controller(wire::ToAgent { kind: Some(to_agent::Kind::Heartbeat(_)) })) {
+                self.deposit.note_change(&self.manager);
+            }
             match request {
                 ToKeeper::Controller(message) => message.kind.into_iter().for_each(|kind| self.obey(kind)),
                 ToKeeper::Spawn { grant, viewer, size } => {

@@ -1,7 +1,7 @@
 //! All that the keeper holds. It is handed over whole in an upgrade, so a change to any type in it is a change of the
 //! handover format: add fields only with a default.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -19,11 +19,13 @@ use crate::sandbox::build::Build;
 use crate::sandbox::cgroup::Cgroup;
 use crate::sandbox::members::Member;
 use crate::sandbox::porter::Porter;
-use crate::sandbox::program::{Ends, Heritage};
+use crate::sandbox::program::{Ends, Heritage, USUAL_DESCRIPTORS};
 use crate::sandbox::{Entrance, Footprint};
 use crate::sys::fd::Fd;
 use crate::sys::process::{Child, ProcessId};
 
+/// Of the handover format.
+pub(super) const VERSION: u32 = 1;
 const FOOTPRINT_VERSION: u32 = 1;
 const FOOTPRINTS: &str = "sandboxes";
 
@@ -44,6 +46,14 @@ pub(super) struct State {
     /// Names this agent's cgroups and directories among those of others on the machine.
     label: String,
     lock: Fd,
+    /// How many copies have gone to systemd's descriptor store.
+    #[serde(default)]
+    pub(super) copies: u64,
+    /// Those of `children` that an earlier keeper started.
+    #[serde(default)]
+    pub(super) strays: BTreeSet<ProcessId>,
+    #[serde(default)]
+    pub(super) was_restarted: bool,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -152,11 +162,18 @@ pub(super) fn terminals_of(sandbox: SandboxKey) -> std::ops::RangeInclusive<Term
     TerminalKey { sandbox, number: 0 }..=TerminalKey { sandbox, number: u64::MAX }
 }
 
+fn own_binary() -> Result<PathBuf> {
+    std::path::absolute(rustix::param::linux_execfn().to_str()?).context("cannot find the agent's own binary")
+}
+
 impl State {
-    pub(super) fn new(node: &str, state_dir: &Path) -> Result<Self> {
+    pub(super) fn new(node: &str, state_dir: &Path, config: &Config) -> Result<Self> {
         let lock = Fd::new(files::lock(state_dir, "agent")?);
-        let started_as = Path::new(rustix::param::linux_execfn().to_str()?);
-        let binary = std::path::absolute(started_as).context("cannot find the agent's own binary")?;
+        let (binary, mut descriptors) = (own_binary()?, files::raise_descriptor_limit().current);
+        // The unit's limit is for the descriptor store's sake, and not meant for users.
+        if std::env::var_os("NOTIFY_SOCKET").is_some() {
+            descriptors = descriptors.min(Some(USUAL_DESCRIPTORS));
+        }
         let berth = binary.parent().filter(|directory| directory.join("berth").is_file()).map(Into::into);
         let label = format!("berth-{node}-{}", ids::hex(&ids::sha256(state_dir.as_os_str().as_encoded_bytes())[..4]));
         Ok(Self {
@@ -164,12 +181,22 @@ impl State {
             sandboxes: BTreeMap::new(),
             terminals: BTreeMap::new(),
             roles: BTreeMap::new(),
-            cgroup: Cgroup::for_agent(&label),
-            heritage: Heritage { descriptors: files::raise_descriptor_limit().current, berth },
+            cgroup: Cgroup::for_agent(&label, config.agent.sandbox_unit.as_deref())?,
+            heritage: Heritage { descriptors, berth },
             binary,
             label,
             lock,
+            copies: 0,
+            strays: BTreeSet::new(),
+            was_restarted: false,
         })
+    }
+
+    /// Renews what belongs to a process, and so did not come with a state from the descriptor store.
+    pub(super) fn claim(&mut self) -> Result<()> {
+        self.binary = own_binary()?;
+        rustix::fs::fcntl_lock(&self.lock, rustix::fs::FlockOperation::NonBlockingLockExclusive)
+            .context("another agent is using the state directory: stop it")
     }
 
     pub(super) fn children(&self) -> impl Iterator<Item = &Child> {

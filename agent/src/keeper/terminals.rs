@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use rustix::process::{Resource, Signal};
 
 use super::Keeper;
+use super::restart::UNKNOWN_EXIT;
 use super::state::{Purpose, Role, Terminal, Wishes, terminals_of};
 use crate::link::{TerminalKey, ToMux};
 use crate::registry::ending;
@@ -151,10 +152,11 @@ impl Keeper {
         }
     }
 
-    pub(super) fn program_ended(&mut self, key: TerminalKey, code: i32) {
+    pub(super) fn program_ended(&mut self, key: TerminalKey, known: Option<i32>) {
+        let code = known.unwrap_or(FAILURE.into());
         let Some(terminal) = self.state.terminals.get_mut(&key) else { return };
         if terminal.purpose.job().is_some() {
-            return self.job_program_ended(key, code);
+            return self.job_program_ended(key, known);
         }
         if terminal.purpose.is_connection() {
             return self.connection_ended(key, code);
@@ -168,15 +170,18 @@ impl Keeper {
         let how = match starved {
             _ if terminal.open.is_none() => ending(Cause::HungUp, "hung up", now),
             Some(reason) => ending(Cause::OutOfMemory, reason, now),
+            None if known.is_none() => ending(Cause::Exited, format!("the program ended; {UNKNOWN_EXIT}"), now),
             None => ending(Cause::Exited, format!("exited with code {code}"), now),
         };
         let reason = if how.cause() == Cause::OutOfMemory {
             format!("The program was killed: {}.", how.reason)
+        } else if known.is_none() {
+            format!("The program has ended; {UNKNOWN_EXIT}.")
         } else {
             String::new()
         };
         terminal.ended_first = self.state.registry.is_ready(key.sandbox);
-        let may_tell = self.state.registry.exited(key.sandbox, Ending { exit_code: Some(code), ..how }, now);
+        let may_tell = self.state.registry.exited(key.sandbox, Ending { exit_code: known, ..how }, now);
         terminal.child = None;
         if terminal.open.is_none() {
             self.state.terminals.remove(&key);

@@ -14,12 +14,11 @@ use rustix::process::Signal;
 use tracing::{error, info};
 
 use super::Keeper;
-use super::state::State;
+use super::state::{State, VERSION};
 use crate::link::ToMux;
 use crate::sys::fd;
 use crate::sys::process::{self, Child, FAILURE, ProcessId};
 
-const VERSION: u32 = 1;
 /// Names the descriptor that holds the state.
 const HANDOVER: &str = "BERTH_AGENT_HANDOVER";
 const TRIAL: &str = "BERTH_AGENT_TRIAL";
@@ -60,6 +59,10 @@ pub(super) fn inherited_state() -> Result<Option<State>> {
     files::from_versioned(VERSION, &bytes).map(Some).context("cannot read the running agent's state")
 }
 
+pub(super) fn is_successor() -> bool {
+    std::env::var_os(HANDOVER).is_some()
+}
+
 pub(super) fn is_trial() -> bool {
     std::env::var_os(TRIAL).is_some()
 }
@@ -71,7 +74,10 @@ pub(super) fn pass_trial() {
 impl Keeper {
     pub(super) fn begin_upgrade(&mut self, asked: Option<u64>) {
         match self.start_trial(asked) {
-            Ok(upgrade) => self.upgrade = Some(upgrade),
+            Ok(upgrade) => {
+                self.manager.reloading();
+                self.upgrade = Some(upgrade);
+            }
             Err(error) => self.upgrade_failed(asked, &error),
         }
     }
@@ -79,6 +85,9 @@ impl Keeper {
     fn upgrade_failed(&mut self, asked: Option<u64>, error: &anyhow::Error) {
         let error = format!("{} was not started, and the old agent runs on: {error:#}", self.state.binary.display());
         error!(error, "upgrade_failed");
+        if self.ending.is_none() {
+            self.manager.ready(&error);
+        }
         asked.into_iter().for_each(|id| self.answer_with_error(id, error.clone()));
     }
 
@@ -130,7 +139,9 @@ impl Keeper {
             if self.ending.is_none() {
                 info!(terminals = self.state.terminals.len(), "upgrading");
                 let error = self
-                    .successor(&upgrade.binary)
+                    .deposit
+                    .flush(&self.manager, &mut self.state)
+                    .and_then(|()| self.successor(&upgrade.binary))
                     .map_or_else(|error| error, |(mut command, _handover)| command.exec().into());
                 self.upgrade_failed(upgrade.asked, &error);
             }

@@ -6,6 +6,8 @@ mod control;
 mod inside;
 mod log;
 mod privileges;
+#[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), path = "no_seccomp.rs")]
+mod seccomp;
 mod stream;
 mod terminal;
 mod uplink;
@@ -148,6 +150,7 @@ pub(crate) fn run(orders: &str) -> Result<()> {
 
 impl Mux {
     fn serve(mut self, mut poll: Poll) -> Result<()> {
+        let mut filter = seccomp::Filter::install()?;
         let mut events = Events::with_capacity(256);
         loop {
             if let Some(interest) = self.shared.keeper.new_interest() {
@@ -172,6 +175,7 @@ impl Mux {
             }
             self.shared.uplink.receive(self.shared.now);
             self.hear_controller();
+            filter.report(self.shared.now);
             self.end_roll_calls();
             self.shared.uplink.transmit(self.shared.now, &self.shared.watchlist);
             // One turn for a busy terminal between two looks at the events: a keystroke waits for one turn at most.

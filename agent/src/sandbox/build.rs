@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::account::Account;
 use super::cgroup::Limits;
+use super::login::Login;
 use super::{Entrance, Footprint, environment, images, is_root, mounts, ssh_commands};
 use crate::inventory::Inventory;
 use crate::link::{receive_with_fds, send_with_fds};
@@ -38,6 +39,7 @@ struct Built {
     account: Account,
     variables: BTreeMap<String, String>,
     directory: String,
+    login: Option<Login>,
     namespaces: Vec<Namespace>,
 }
 
@@ -72,11 +74,12 @@ impl Build {
         receive_with_fds(&self.descriptors, &mut [0], &mut fds).context("cannot take over the sandbox")?;
         let mut fds = fds.into_iter().map(Fd::new);
         let namespaces = built.namespaces.into_iter().zip(&mut fds).collect();
-        let Built { account, variables, directory, .. } = built;
+        let Built { account, variables, directory, login, .. } = built;
         Ok(Entrance {
             account,
             variables,
             directory,
+            login,
             namespaces,
             socket: fds.next().context("no socket came")?,
             tun: fds.next(),
@@ -89,6 +92,8 @@ fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
         true => Account::for_service(&spec.owner, footprint, &config.policy)?,
         false => Account::resolve(&spec.owner, &config.policy)?,
     };
+    let service = config.policy.pam_service.as_ref().filter(|_| is_root() && !spec.service);
+    let mut login = service.map(|service| Login::ask_pam(service, &account.name)).transpose()?;
     limit(spec, footprint, config, node)?;
     let directory = &footprint.directory;
     mounts::make_directory(directory, account.uid, account.gid)?;
@@ -97,6 +102,7 @@ fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
         ssh_commands::install(directory).context("cannot make the session's ssh command")?;
     }
     let mut variables = environment::of_session(spec, footprint, &account, &node.name, !node.gpus.is_empty());
+    login.iter_mut().for_each(|login| login.fill_in(&mut variables));
     let (mut namespaces, mut tun) = (Vec::new(), None);
     if node.enforces(Enforcement::Tmp) || !spec.images.is_empty() || spec.private_network {
         if !is_root() {
@@ -106,6 +112,7 @@ fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
         mounts::enter_namespace()?;
         namespaces.push(Namespace::Mnt);
         if !spec.images.is_empty() {
+            footprint.cgroup.join_helpers();
             images::mount_all(spec, &account, config, directory, &mut variables)?;
         }
         mounts::make_temporaries_private(directory)?;
@@ -129,7 +136,7 @@ fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
     fds.extend(tun.map(OwnedFd::from));
     let directory =
         variables.get("BERTH_WORKSPACE").filter(|_| spec.starts_in_workspace).unwrap_or(&spec.directory).clone();
-    Ok((Built { account, variables, directory, namespaces }, fds))
+    Ok((Built { account, variables, directory, login, namespaces }, fds))
 }
 
 fn limit(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventory) -> Result<()> {

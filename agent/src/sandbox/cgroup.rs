@@ -1,4 +1,4 @@
-//! Cgroups, always below the agent's own. The unified tree tracks processes; each limit is set in whichever tree has
+//! Cgroups, below the agent's own or that of `agent.sandbox_unit`. The unified tree tracks processes; each limit is set in whichever tree has
 //! its controller, which covers both cgroup v2 and the hybrid layout.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,6 +26,8 @@ const CONTROLLERS: [(Controller, &str); 4] = [
     (Controller::Pids, "pids"),
 ];
 const CPU_PERIOD_US: usize = 100_000;
+/// Under a sandbox unit, the leaf for what serves sandboxes and must outlive a restart of the agent's unit.
+const HELPERS: &str = "helpers";
 
 pub(crate) struct Limits {
     /// The kernel's numbers; none means any.
@@ -84,13 +86,43 @@ fn own_directory(controller: &str, memberships: &str, mounts: &str) -> Option<Pa
     })
 }
 
+/// The directory of `unit` in the tree that has `controller`, or else this process's own.
+fn home(controller: &str, unit: Option<&str>) -> Option<PathBuf> {
+    let (memberships, mounts) = (read("/proc/self".as_ref(), "cgroup"), read("/proc/self".as_ref(), "mountinfo"));
+    let own = own_directory(controller, &memberships, &mounts)?;
+    Some(unit.map(|unit| own.with_file_name(unit)).filter(|beside| beside.is_dir()).unwrap_or(own))
+}
+
+/// What an agent that was started like this process would find.
+pub struct Prospect {
+    pub unified: Option<PathBuf>,
+    pub is_writable: bool,
+    /// Controllers that no tree offers it.
+    pub missing: Vec<&'static str>,
+}
+
+pub fn prospect() -> Prospect {
+    let is_writable = |directory: &PathBuf| rustix::fs::access(directory, rustix::fs::Access::WRITE_OK).is_ok();
+    let unified = home("", None);
+    let offered = unified.as_ref().map(|unified| read(unified, "cgroup.controllers")).unwrap_or_default();
+    let is_offered = |name: &&str| {
+        offered.split_whitespace().any(|has| has == *name) || home(name, None).as_ref().is_some_and(is_writable)
+    };
+    let missing = CONTROLLERS.into_iter().map(|(_, name)| name).filter(|name| !is_offered(name)).collect();
+    Prospect { is_writable: unified.as_ref().is_some_and(is_writable), unified, missing }
+}
+
 impl Cgroup {
     /// Makes the agent's directory in every tree that lets it.
-    pub(crate) fn for_agent(name: &str) -> Self {
-        let (memberships, mounts) = (read("/proc/self".as_ref(), "cgroup"), read("/proc/self".as_ref(), "mountinfo"));
-        let below = |controller| {
-            Some(own_directory(controller, &memberships, &mounts)?.join(name)).filter(|dir| make(dir).is_ok())
-        };
+    pub(crate) fn for_agent(name: &str, unit: Option<&str>) -> Result<Self> {
+        if let Some((unit, home)) = unit.zip(home("", unit)) {
+            ensure!(
+                home.ends_with(unit),
+                "agent.sandbox_unit is {unit}, which is not running in the agent's slice: start it"
+            );
+            make_room(&home, &home.join(name)).with_context(|| format!("cannot use {unit}: it needs Delegate=yes"))?;
+        }
+        let below = |controller| Some(home(controller, unit)?.join(name)).filter(|dir| make(dir).is_ok());
         let mut cgroup = Self { unified: below(""), controllers: BTreeMap::new() };
         if let Some(unified) = &cgroup.unified {
             cgroup.controllers.extend(delegate(unified).map(|controller| (controller, unified.clone())));
@@ -99,7 +131,7 @@ impl Cgroup {
             let usable = |directory: &PathBuf| controller != Controller::Cpuset || inherit_cpuset(directory).is_ok();
             cgroup.controllers.extend(below(name).filter(usable).map(|directory| (controller, directory)));
         }
-        cgroup
+        Ok(cgroup)
     }
 
     pub(crate) fn has(&self, controller: Controller) -> bool {
@@ -174,6 +206,11 @@ impl Cgroup {
         Ok(())
     }
 
+    /// Moves this process beside the sandbox, if that is in a unit of its own.
+    pub(crate) fn join_helpers(&self) {
+        self.unified.iter().for_each(|sandbox| drop(write(&sandbox.with_file_name(HELPERS), "cgroup.procs", 0)));
+    }
+
     pub(crate) fn usage(&self) -> Option<Usage> {
         let cpu_us = number(self.unified.as_ref()?, "cpu.stat", "usage_usec ")?;
         let memory = |v2, v1| {
@@ -217,6 +254,13 @@ fn remove_tree(directory: &Path) -> io::Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// Moves the process that keeps a unit alive into a leaf, so that the unit can pass controllers down.
+fn make_room(unit: &Path, agent: &Path) -> Result<()> {
+    let leaf = unit.join("holder");
+    [&leaf, agent, &agent.join(HELPERS)].into_iter().try_for_each(make)?;
+    read(unit, "cgroup.procs").lines().try_for_each(|holder| write(&leaf, "cgroup.procs", holder))
 }
 
 /// Passes v2 controllers down to `agent`'s children. The kernel allows that only from a cgroup without processes, so an

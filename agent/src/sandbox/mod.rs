@@ -8,6 +8,7 @@ pub(crate) mod cgroup;
 pub(crate) mod dismantle;
 mod environment;
 pub(crate) mod images;
+mod login;
 pub(crate) mod members;
 mod mounts;
 pub(crate) mod porter;
@@ -43,6 +44,8 @@ pub(crate) struct Entrance {
     pub(crate) account: account::Account,
     variables: BTreeMap<String, String>,
     directory: String,
+    #[serde(default)]
+    login: Option<login::Login>,
     /// In the order in which they are joined.
     namespaces: Vec<(Namespace, Fd)>,
     /// Listens for `berth` commands inside the session.

@@ -28,6 +28,9 @@ use crate::sys::process::{self, Child, FAILURE};
 pub(super) const PORT_PROGRAM: &str = "berth-port";
 pub(super) const SSH_PROGRAM: &str = "berth-sshd";
 
+/// The soft limit that programs expect.
+pub(crate) const USUAL_DESCRIPTORS: u64 = 1024;
+
 /// The agent's ends of a program's standard I/O.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Ends {
@@ -133,10 +136,10 @@ impl Launch<'_> {
         for (_, namespace) in &self.entrance.namespaces {
             rustix::thread::move_into_link_name_space(namespace.as_fd(), None).context("cannot enter the sandbox")?;
         }
-        account.assume()?;
         rustix::process::setrlimit(Resource::Nofile, Rlimit { current: self.heritage.descriptors, maximum })?;
         rustix::process::umask(Mode::from_raw_mode(0o022));
-        Ok(())
+        self.entrance.login.iter().try_for_each(|login| login.apply())?;
+        account.assume()
     }
 
     /// Returns only if the program cannot be run.

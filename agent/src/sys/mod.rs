@@ -5,7 +5,10 @@
 pub(crate) mod devices;
 pub(crate) mod fd;
 pub(crate) mod mapping;
+pub(crate) mod pam;
 pub(crate) mod process;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub(crate) mod sigsys;
 
 use std::io;
 

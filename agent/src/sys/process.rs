@@ -90,7 +90,7 @@ pub(crate) fn ended_child() -> io::Result<Option<ProcessId>> {
     Ok(pid.try_into().ok())
 }
 
-/// A child that has not been reaped, so that its id is still its own.
+/// A child that has not been reaped, so that its id is still its own; or that of an earlier keeper.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Child {
     pub(crate) id: ProcessId,
@@ -104,9 +104,22 @@ impl Child {
 
     /// Signals the process group that the child leads or, if it has not yet made one, the child.
     pub(crate) fn signal_group(&self, signal: Signal) {
-        if rustix::process::kill_process_group(self.id.pid(), signal).is_err() {
+        if !self.is_reaped() && rustix::process::kill_process_group(self.id.pid(), signal).is_err() {
             self.signal(signal);
         }
+    }
+
+    /// Init reaps the children of an earlier keeper, and their ids are then free for others.
+    fn is_reaped(&self) -> bool {
+        let (pidfd, no_details) = (self.pidfd.as_fd().as_raw_fd(), std::ptr::null::<libc::siginfo_t>());
+        // SAFETY: signal 0 is never sent, and the null pointer is not read through.
+        let asked = check(unsafe { libc::syscall(libc::SYS_pidfd_send_signal, pidfd, 0, no_details, 0) });
+        asked.is_err_and(|error| error.raw_os_error() == Some(libc::ESRCH))
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        use rustix::event::{PollFd, PollFlags, Timespec, poll};
+        poll(&mut [PollFd::new(&self.pidfd, PollFlags::IN)], Some(&Timespec::default())) == Ok(1)
     }
 
     pub(crate) fn wait(self) -> i32 {

@@ -121,4 +121,4 @@ class Cluster:
             self.run("down")
         for log in self.home.glob("**/*.log"):
             print(f"--- {log}\n{log.read_text()[-4000:]}")
-            assert "panicked" not in log.read_text()
+            assert "panicked" not in log.read_text() and "system_call_denied" not in log.read_text()
