@@ -38,6 +38,12 @@ pub(crate) enum Command {
     Controller(berth_controller::Options),
     /// Runs a node's agent
     Agent(berth_agent::Options),
+    /// Checks what commonly fails, and says how to mend it; exits with 1 if a check fails
+    Doctor(crate::doctor::Options),
+    /// Prints a shell's completions
+    Completions(crate::manual::Completions),
+    /// Writes the man pages
+    Man(crate::manual::Man),
 }
 
 #[derive(Subcommand)]

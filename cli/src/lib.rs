@@ -5,7 +5,9 @@ mod client;
 mod commands;
 mod credentials;
 mod defaults;
+mod doctor;
 mod local;
+mod manual;
 mod output;
 mod peer;
 mod request;
@@ -40,6 +42,9 @@ fn run(command: Command) -> Result<u8> {
     match command {
         Command::Controller(options) => berth_controller::run(options).map(|()| 0),
         Command::Agent(options) => berth_agent::run(&options).map(|()| 0),
+        Command::Doctor(options) => doctor::run(&options),
+        Command::Completions(options) => manual::completions(&options).map(|()| 0),
+        Command::Man(options) => manual::man(&options).map(|()| 0),
         Command::Client(command) => {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             // A task is woken through a queue; the main future would be through a system call, for every keystroke.

@@ -10,7 +10,7 @@ use crate::units::{Span, Time};
 use crate::wire::{Grant, Order, SandboxKey, order};
 
 /// It is also how far a node's clock may run ahead of the controller's.
-const LIFETIME: Span = Span::minutes(2);
+pub const LIFETIME: Span = Span::minutes(2);
 
 pub struct Signer(Ed25519KeyPair);
 

@@ -2,6 +2,7 @@
 //! blocked; or a Unix socket.
 
 mod dial;
+pub(crate) mod probe;
 mod quic;
 mod websocket;
 

@@ -32,7 +32,7 @@ pub const REFUSED: VarInt = VarInt::from_u32(1);
 pub const REMOVED: VarInt = VarInt::from_u32(2);
 /// The most that the kernel takes or gives in one packet train.
 pub const TRAIN: usize = 64 << 10;
-const SOCKET_BUFFER: usize = 4 << 20;
+pub const SOCKET_BUFFER: usize = 4 << 20;
 /// What Ethernet carries, and what jumbo frames and loopback are used up to: quinn puts ten packets in a train.
 const PACKET_SIZES: std::ops::RangeInclusive<u16> = 1452..=6500;
 /// A keystroke's acknowledgement then rides on its echo, and a packet train gets one in all.
