@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 use prometheus::core::Collector;
-use prometheus::{GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry, TextEncoder};
+use prometheus::{
+    GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
+};
 use tracing::{info, warn};
 
 use crate::cluster::Reconciled;
@@ -21,6 +23,7 @@ pub(crate) struct Metrics {
     pub(crate) nodes: GaugeVec,
     pub(crate) terminals: GaugeVec,
     pub(crate) round_trip: GaugeVec,
+    pub(crate) store_failing: IntGauge,
 }
 
 fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: prometheus::Result<C>) -> Result<C> {
@@ -75,6 +78,10 @@ impl Metrics {
             nodes: gauge("berth_nodes", "Nodes, by state.", "state")?,
             terminals: gauge("berth_terminals", "Terminals and tasks whose program runs.", "agent_id")?,
             round_trip: gauge("berth_node_round_trip_seconds", "Smoothed round trip to the node.", "agent_id")?,
+            store_failing: register(
+                &registry,
+                IntGauge::new("berth_store_failing", "1 while the database takes no writes."),
+            )?,
             registry,
         })
     }

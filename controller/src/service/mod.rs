@@ -286,6 +286,7 @@ impl Service {
 
     pub(crate) fn metrics_text(&self) -> String {
         let (Metrics { sessions, nodes, terminals, round_trip, .. }, shared) = (&self.metrics, self.lock());
+        self.metrics.store_failing.set(shared.store_failure.is_some().into());
         terminals.reset();
         round_trip.reset();
         State::ALL
