@@ -88,7 +88,12 @@ const RESTRICTED: &[(c_long, u8, u64, &[u64])] = &[
         &[libc::AF_INET as u64, libc::AF_INET6 as u64, libc::AF_UNIX as u64, libc::AF_NETLINK as u64],
     ),
     // A window's size, O_NONBLOCK, and the length of a name server's answer. Never TIOCSTI.
-    (libc::SYS_ioctl, 1, u64::MAX, &[libc::TIOCSWINSZ as u64, libc::FIONBIO as u64, libc::FIONREAD as u64]),
+    (
+        libc::SYS_ioctl,
+        1,
+        u64::MAX,
+        &[libc::TIOCGWINSZ as u64, libc::TIOCSWINSZ as u64, libc::FIONBIO as u64, libc::FIONREAD as u64],
+    ),
     // Reads its own limit on descriptors.
     (libc::SYS_prlimit64, 0, u64::MAX, &[0]),
 ];
