@@ -1,11 +1,21 @@
 """`berth doctor`, on a sound cluster and with each fault made for it."""
 
 import json
+import re
+from pathlib import Path
 
 import pytest
 from harness.faults import kill
 from harness.network import Network
 from harness.site import Site
+
+
+@pytest.fixture(autouse=True)
+def no_slurm(stage):
+    """Hides the machine's own sinfo, which would go looking for its cluster."""
+    (stage / "bin/sinfo").symlink_to("/bin/false")
+    yield
+    (stage / "bin/sinfo").unlink()
 
 
 def examine(cluster, *arguments, **keywords):
@@ -85,3 +95,10 @@ def test_slurm_is_asked_by_its_own_commands(clusters, work):
     assert "sbatch is not on PATH" in with_commands(sinfo="echo debug; echo gpu")
     assert "partitions: debug, gpu" in with_commands(sbatch="")
     assert "Unable to contact" in with_commands(sinfo="echo Unable to contact slurm controller >&2; exit 1")
+
+
+@pytest.mark.parametrize("name", ["agent", "controller"])
+def test_every_key_in_a_sample_configuration_is_known(clusters, work, name):
+    sample = Path(__file__).parents[2] / f"systemd/{name}.toml"
+    (work / "all.toml").write_text(re.sub(r"^#(?=\w)", "", sample.read_text(), flags=re.M))
+    assert examine(clusters(), "--config", work / "all.toml")[1]["configuration"].startswith("ok")

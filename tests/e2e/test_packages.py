@@ -128,12 +128,6 @@ def test_the_agents_unit_sets_nothing_that_shells_would_wrongly_inherit():
     assert set(re.findall(r"^(\w+)=", text, re.M)) - about_the_process == {"LimitNOFILE", "KeyringMode"}
 
 
-@pytest.mark.parametrize("name", ["agent", "controller"])
-def test_every_key_in_a_sample_configuration_is_known(clusters, work, name):
-    (work / "all.toml").write_text(re.sub(r"^#(?=\w)", "", (SOURCE / f"systemd/{name}.toml").read_text(), flags=re.M))
-    assert re.match(rb"ok +configuration", clusters().attempt("doctor", "--config", work / "all.toml")[1])
-
-
 def test_the_alert_rules_pass_their_tests_and_name_only_metrics_that_exist(cluster):
     run("promtool", "check", "rules", SOURCE / "monitoring/alerts.yml")
     run("promtool", "test", "rules", SOURCE / "monitoring/alerts.test.yml")
