@@ -44,6 +44,8 @@ pub(crate) enum Command {
     Completions(crate::manual::Completions),
     /// Writes the man pages
     Man(crate::manual::Man),
+    /// Copies or backs up the controller's database
+    Store(berth_controller::Maintenance),
 }
 
 #[derive(Subcommand)]

@@ -45,6 +45,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Doctor(options) => doctor::run(&options),
         Command::Completions(options) => manual::completions(&options).map(|()| 0),
         Command::Man(options) => manual::man(&options).map(|()| 0),
+        Command::Store(task) => task.run().map(output::remark).map(|()| 0),
         Command::Client(command) => {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             // A task is woken through a queue; the main future would be through a system call, for every keystroke.

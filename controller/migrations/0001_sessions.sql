@@ -69,3 +69,18 @@ CREATE TABLE cursors (
     name TEXT PRIMARY KEY,
     position BIGINT NOT NULL
 );
+
+-- On PostgreSQL, the one row says which controller leads; an empty address, that none does. The epoch is the key so
+-- that a writer's FOR KEY SHARE holds up a takeover, but not the leader's own beats.
+CREATE TABLE leader (
+    epoch BIGINT PRIMARY KEY,
+    address TEXT NOT NULL,
+    beat BIGINT NOT NULL
+);
+INSERT INTO leader (epoch, address, beat) VALUES (0, '', 0);
+
+-- On PostgreSQL, what all controllers must have in common.
+CREATE TABLE facts (
+    name TEXT PRIMARY KEY,
+    value TEXT NOT NULL
+);

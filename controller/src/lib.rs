@@ -13,6 +13,7 @@ mod cluster;
 mod http;
 mod lifetime;
 mod logs;
+mod maintenance;
 mod metrics;
 mod recording;
 mod relay;
@@ -26,8 +27,10 @@ mod webhooks;
 
 use std::path::PathBuf;
 
-use berth_proto::config::Source;
+use berth_proto::config::{Config, Source};
 use berth_proto::files;
+
+pub use crate::maintenance::Maintenance;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  berth controller --listen 0.0.0.0:7411 --config /etc/berth/berth.toml")]
@@ -42,14 +45,18 @@ pub struct Options {
     source: Source,
 }
 
+fn state_dir(flag: Option<PathBuf>, config: &Config) -> anyhow::Result<PathBuf> {
+    match flag.or(config.controller.state_dir.clone()) {
+        Some(configured) => Ok(std::path::absolute(configured)?),
+        None => files::daemon_home(),
+    }
+}
+
 /// Runs the controller until it is told to stop.
 pub fn run(options: Options) -> anyhow::Result<()> {
     let mut config = options.source.load()?;
     config.controller.listen = options.listen.unwrap_or(config.controller.listen);
-    let state_dir = match options.state_dir.or(config.controller.state_dir.clone()) {
-        Some(configured) => std::path::absolute(configured)?,
-        None => files::daemon_home()?,
-    };
+    let state_dir = state_dir(options.state_dir, &config)?;
     if lifetime::pass_if_trial() {
         return Ok(());
     }

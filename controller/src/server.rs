@@ -41,7 +41,8 @@ pub(crate) async fn run(config: Config, state_dir: &Path, lifetime: impl Future<
     let authority = Arc::new(Authority::open(state_dir, config.controller.certificate_lifetime)?);
     let endpoint = quic::endpoint(authority.endpoint_config(), Some(authority.server_config()?), udp)?;
     quic::keep_freed_memory();
-    let (store, mut writer) = store::open(config.store.url.as_deref(), state_dir, &authority).await?;
+    let (store, mut writer) =
+        store::open(&store::Database::at(config.store.url.as_deref(), state_dir)?, &authority).await?;
     let service = Arc::new(Service::new(config, authority, (store, &mut writer), address, state_dir).await?);
     let socket = state_dir.join(files::LOGIN_SOCKET);
     let local = listen_locally(&socket).with_context(|| format!("cannot listen on {}", socket.display()))?;
