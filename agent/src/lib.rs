@@ -30,7 +30,7 @@ pub use crate::sys::process::as_daemon;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  berth agent --controller head:7411 --join-file token --label gpu_type=GH200")]
 pub struct Options {
-    /// The controller's address; remembered after the first start
+    /// The controller's address, or several with commas between; remembered after the first start
     #[arg(long, value_name = "HOST:PORT")]
     controller: Option<String>,
     /// A token from `berth node join-token`, for the first start. Others can read it in the process list

@@ -341,7 +341,7 @@ pub(crate) struct Up {
 
 #[derive(Args)]
 pub(crate) struct Login {
-    /// The controller [default: BERTH_URL, or the one on this machine]
+    /// The controller, or several with commas between [default: BERTH_URL, or the one on this machine]
     #[arg(value_name = "HOST:PORT")]
     pub(crate) url: Option<String>,
     /// The token; others can read it in the process list [default: BERTH_TOKEN, or standard input]

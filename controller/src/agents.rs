@@ -19,10 +19,14 @@ use crate::clients::{self, Origin};
 use crate::cluster::Link;
 use crate::service::{Agent, Service, internal};
 
-const REGISTER_LIMIT: usize = 64 << 10;
+pub(crate) const REGISTER_LIMIT: usize = 64 << 10;
 
 pub(crate) async fn serve(service: Arc<Service>, connection: Connection, certificate: CertificateDer<'static>) {
-    let Err(error) = serve_registered(&service, &connection, &certificate).await;
+    let Err(mut error) = serve_registered(&service, &connection, &certificate).await;
+    // A removed node ends its sandboxes, which it must not do on a deposed leader's word.
+    if error.code() == Code::NotFound {
+        error = service.confirm_lead().await.err().unwrap_or(error);
+    }
     if error.code() == Code::Unavailable {
         connection.close(0u32.into(), b"");
     } else {

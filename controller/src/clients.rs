@@ -3,16 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use berth_proto::api::Call;
 use berth_proto::reader::Reader;
 use berth_proto::token::Token;
-use berth_proto::wire::{self, Code, Error, Hello, Request, SandboxKey, ServerFrame, request, server_frame};
+use berth_proto::wire::{self, Code, Error, Hello, Open, Request, SandboxKey, ServerFrame, request, server_frame};
 use berth_proto::{frame, quic};
 use futures_util::TryStreamExt;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::UnixStream;
 
+use crate::peers::follower;
 use crate::relay::{self, Inlet, Outlet};
-use crate::service::{Caller, Service};
+use crate::service::{Caller, Proof, Service};
 
 /// For each of a stream's first messages.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -21,6 +23,8 @@ pub(crate) enum Origin {
     Remote(std::net::IpAddr),
     /// A node, and a sandbox on it.
     Inside(Arc<str>, SandboxKey),
+    /// Another controller has read the `Hello`, and admitted this caller.
+    Follower(Box<Caller>),
 }
 
 pub(crate) async fn expect<M: prost::Message + Default>(
@@ -135,43 +139,76 @@ pub(crate) async fn serve_stream(
     }
 }
 
-/// `None` after a terminal's stream has run its course.
+/// `None` after a terminal's stream, or one that the leader has answered, has run its course.
 async fn respond(
     service: &Arc<Service>,
     origin: Origin,
     send: &mut impl Outlet,
     mut reader: Reader<impl Inlet>,
 ) -> Result<Option<Vec<u8>>, Error> {
-    let token = hello(&mut reader).await?;
-    let out_of_place = || Code::Forbidden.because("nodes join with a join token, and do nothing else with it");
-    let caller = match &origin {
-        Origin::Inside(node, key) => service.caller_inside(node, *key)?,
+    let token = if let Origin::Follower(_) = origin { String::new() } else { hello(&mut reader).await? };
+    // Asked before the caller is admitted: one that was admitted on a follower is not watched for revocation here.
+    let is_leader = service.peers.leads().await;
+    let caller = match origin {
+        Origin::Inside(node, key) => service.caller_inside(&node, key)?,
+        Origin::Follower(caller) => service.recognize(*caller)?,
         Origin::Remote(address) if Token::parse(&token).is_ok_and(|token| token.grant_key.is_some()) => {
-            let (only, standing) =
-                service.joiner_with_token(&token).map_err(|error| service.count_failure(*address, error))?;
-            let request::Kind::Join(join) = request(&mut reader, wire::HELLO_LIMIT).await? else {
-                return Err(out_of_place());
-            };
-            standing.check()?;
-            return Box::pin(service.join(only, join)).await.map(Some);
+            return Box::pin(join(service, (address, token), send, reader)).await;
         }
-        Origin::Remote(address) => {
-            service.caller_with_token(&token).map_err(|error| service.count_failure(*address, error))?
-        }
+        Origin::Remote(address) => service.admit(Proof::Token(token), address).await?,
     };
-    let route = match request(&mut reader, wire::REQUEST_LIMIT).await? {
-        request::Kind::Open(open) => Box::pin(service.route(&caller, open)).await?,
-        request::Kind::Call(json) => return call(service, &caller, &json).await.map(Some),
+    match request(&mut reader, wire::REQUEST_LIMIT).await? {
+        request::Kind::Open(open) => view(service, (&caller, open), send, reader).await.map(|()| None),
+        request::Kind::Join(_) => Err(out_of_place()),
+        other if !is_leader => {
+            Box::pin(follower::pass_request(&service.peers, (&caller, other), send, reader)).await.map(|()| None)
+        }
+        request::Kind::Call(json) => call(service, &caller, &json).await.map(Some),
         request::Kind::Download(json) => {
-            return Box::pin(download(service, &caller, &json, send, reader)).await.map(|()| Some(Vec::new()));
+            Box::pin(download(service, &caller, &json, send, reader)).await.map(|()| Some(Vec::new()))
         }
-        request::Kind::Join(_) => return Err(out_of_place()),
+    }
+}
+
+fn out_of_place() -> Error {
+    Code::Forbidden.because("nodes join with a join token, and do nothing else with it")
+}
+
+async fn join(
+    service: &Service,
+    (address, token): (std::net::IpAddr, String),
+    send: &mut impl Outlet,
+    mut reader: Reader<impl Inlet>,
+) -> Result<Option<Vec<u8>>, Error> {
+    if !service.peers.leads().await {
+        return follower::pass_join(&service.peers, (address, token), send, reader).await.map(|()| None);
+    }
+    let (only, standing) = service.joiner_with_token(&token).map_err(|error| service.count_failure(address, error))?;
+    let request::Kind::Join(join) = request(&mut reader, wire::HELLO_LIMIT).await? else {
+        return Err(out_of_place());
     };
+    standing.check()?;
+    service.join(only, join).await.map(Some)
+}
+
+/// Carries one viewer's stream, from the decision on it to its end.
+pub(crate) async fn view(
+    service: &Arc<Service>,
+    (caller, open): (&Caller, Open),
+    send: &mut impl Outlet,
+    reader: Reader<impl Inlet>,
+) -> Result<(), Error> {
+    if !service.peers.leads().await {
+        return Box::pin(follower::view(service, (caller, open), send, reader)).await;
+    }
+    // It may have been admitted while this controller was a follower.
+    let caller = service.recognize(caller.clone())?;
+    let route = Box::pin(service.route(&caller, open)).await?;
     tokio::select! {
         biased;
         // The stream may be within a frame, so nothing is added to it. The viewer comes back, and hears why.
-        _ = caller.standing.clone().revoked() => Ok(None),
-        result = relay::run(route, send, reader) => result.map(|()| None),
+        _ = caller.standing.revoked() => Ok(()),
+        result = relay::run(route, send, reader) => result,
     }
 }
 
@@ -184,7 +221,12 @@ pub(crate) async fn serve_local(service: Arc<Service>, mut socket: UnixStream) {
         let request::Kind::Call(json) = request(&mut reader, wire::HELLO_LIMIT).await? else {
             return Err(Code::Invalid.because("this socket takes only calls"));
         };
-        call(&service, &service.caller_with_uid(uid).await?, &json).await
+        let caller = service.caller_with_uid(uid).await?;
+        // Whoami gives the address to come back to, which is to be this machine's.
+        match matches!(parse(&json)?, Call::Whoami) || service.peers.leads().await {
+            true => call(&service, &caller, &json).await,
+            false => follower::call(&service.peers, &caller, json).await,
+        }
     };
     let result = result.await;
     answer(&mut socket, result).await;

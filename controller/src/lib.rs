@@ -15,6 +15,7 @@ mod lifetime;
 mod logs;
 mod maintenance;
 mod metrics;
+mod peers;
 mod recording;
 mod relay;
 mod server;
@@ -62,9 +63,16 @@ pub fn run(options: Options) -> anyhow::Result<()> {
     }
     berth_proto::log::start();
     files::raise_descriptor_limit();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let mut lifetime = runtime.block_on(async { lifetime::Lifetime::new() })?;
-    runtime.block_on(server::run(config, &state_dir, lifetime.run()))?;
-    drop(runtime);
-    lifetime.finish()
+    let mut was_deposed = false;
+    // A leader that is deposed drops its runtime, and so every task and all that it believed, and returns as a follower.
+    loop {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let mut lifetime = runtime.block_on(async { lifetime::Lifetime::new() })?;
+        let end = runtime.block_on(server::run(config.clone(), &state_dir, was_deposed, lifetime.run()))?;
+        drop(runtime);
+        match end {
+            server::End::Stopped => return lifetime.finish(),
+            server::End::Deposed => was_deposed = true,
+        }
+    }
 }

@@ -19,6 +19,7 @@ pub(crate) struct Metrics {
     pub(crate) batch_time: Histogram,
     pub(crate) bytes: IntCounterVec,
     // These are set when they are asked for.
+    pub(crate) leader: IntGauge,
     pub(crate) sessions: GaugeVec,
     pub(crate) nodes: GaugeVec,
     pub(crate) terminals: GaugeVec,
@@ -74,6 +75,7 @@ impl Metrics {
                 "Bytes of viewers' frames, to and from a node.",
                 &["agent_id", "direction"],
             )?,
+            leader: register(&registry, IntGauge::new("berth_leader", "1 on the controller that leads."))?,
             sessions: gauge("berth_sessions", "Live sessions, by state.", "state")?,
             nodes: gauge("berth_nodes", "Nodes, by state.", "state")?,
             terminals: gauge("berth_terminals", "Terminals and tasks whose program runs.", "agent_id")?,

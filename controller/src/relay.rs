@@ -61,7 +61,9 @@ pub(crate) async fn run(
     };
     let gone = || Code::Unavailable.because(format!("the node {} is not connected", route.node));
     let (mut to_agent, from_agent) = route.connection.open_bi().await.map_err(|_| gone())?;
-    to_agent.put(frame::encode(&std::mem::take(&mut route.attach)).into()).await.ok_or_else(gone)?;
+    let mut first = std::mem::take(&mut route.preface);
+    frame::append(&std::mem::take(&mut route.attach), &mut first);
+    to_agent.put(first.into()).await.ok_or_else(gone)?;
     if let Some(recorder) = recorder {
         return Box::pin(recorder.relay((to_agent, Reader::new(from_agent)), (to_viewer, from_viewer))).await;
     }

@@ -109,6 +109,17 @@ impl Storage {
         Ok(screens)
     }
 
+    pub(crate) async fn leave_mark(&self, name: &str) -> Result<()> {
+        Ok(self.0.put(&name.into(), Bytes::new().into()).await.map(drop)?)
+    }
+
+    pub(crate) async fn has_mark(&self, name: &str) -> Result<bool> {
+        match self.0.head(&name.into()).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(false),
+            found => Ok(found.map(|_| true)?),
+        }
+    }
+
     pub(crate) async fn discard(&self, object: &str) {
         match self.0.delete(&object.into()).await {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => {}

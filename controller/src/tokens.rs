@@ -34,8 +34,12 @@ pub(crate) struct TokenRecord {
 
 /// Tells whoever came in with a token that it has been revoked since. Expiry ends nothing that is already open. The
 /// default is for callers who needed no token.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Standing(Option<watch::Receiver<()>>);
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Standing(
+    #[serde(skip)] Option<watch::Receiver<()>>,
+    /// The token's hash, which is all that a follower has.
+    Option<String>,
+);
 
 pub(crate) struct Tokens {
     by_hash: HashMap<String, TokenRecord>,
@@ -90,7 +94,16 @@ impl Tokens {
             return Err(refuse("the token has expired"));
         }
         let standing = self.standings.entry(record.hash.clone()).or_default().subscribe();
-        Ok((record.bearer.clone(), Standing(Some(standing))))
+        Ok((record.bearer.clone(), Standing(Some(standing), Some(record.hash.clone()))))
+    }
+
+    /// Of a standing that has come back from a follower, perhaps from the time of another leader.
+    pub(crate) fn revive(&mut self, Standing(_, hash): Standing) -> Result<Standing, Error> {
+        let Some(hash) = hash else { return Ok(Standing::default()) };
+        if !self.by_hash.contains_key(&hash) {
+            return Err(refuse(REVOKED));
+        }
+        Ok(Standing(Some(self.standings.entry(hash.clone()).or_default().subscribe()), Some(hash)))
     }
 
     /// An expired token is kept while it has open streams, so that it can still be revoked.

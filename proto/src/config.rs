@@ -53,6 +53,10 @@ table!(Config {
 table!(Controller {
     listen: String = format!("127.0.0.1:{}", crate::quic::DEFAULT_PORT),
     state_dir: Option<PathBuf> = None,
+    /// For logs, recordings and the default storage, if not the state directory. Several controllers need the same.
+    shared_dir: Option<PathBuf> = None,
+    /// Where other controllers reach this one, if not at `listen` or by the host's name.
+    advertise: Option<String> = None,
     certificate_lifetime: Span = Span::minutes(90 * 24 * 60),
 });
 
@@ -98,7 +102,11 @@ table!(Reconcile {
     orphans: Orphans = Orphans::Kill,
 });
 
-table!(Store { url: Option<String> = None, });
+table!(Store {
+    url: Option<String> = None,
+    /// How long a leader may be silent before another controller takes its place.
+    lease: Span = Span::seconds(3),
+});
 
 table!(Storage { url: Option<String> = None, });
 
@@ -274,6 +282,9 @@ impl Config {
         }
         if !(256 << 10..=64 << 20).contains(&self.node.ring.0) {
             return Err(format!("node.ring is {}: it must be between 256K and 64M", self.node.ring));
+        }
+        if self.store.lease < Span::seconds(2) {
+            return Err(format!("store.lease is {}: it must be 2s or more", self.store.lease));
         }
         if self.limits.log > ByteSize(64 << 20) {
             return Err(format!("limits.log is {}: it must be 64M or less", self.limits.log));

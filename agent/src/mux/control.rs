@@ -16,8 +16,10 @@ use super::stream::{Broken, Stream};
 use super::uplink::Route;
 use crate::link::{Dial, ToKeeper, ToMux};
 
-/// For the handshake and the welcome.
+/// For the handshake, and again for the welcome.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
+/// For the handshake, when there is another controller to try.
+const HASTY_TIMEOUT: Duration = Duration::from_millis(1500);
 const WAIT_AFTER_REFUSAL: Duration = Duration::from_secs(10);
 
 enum Phase {
@@ -43,6 +45,8 @@ pub(super) struct Control {
     backoff: Backoff,
     /// Tries since the last welcome; it picks among the controller's addresses.
     tries: usize,
+    /// Picks among several controllers. It starts at random, so that nodes spread over them.
+    choice: usize,
     pub(super) welcome: Welcome,
     /// Since when the controller has been heard without a break. No viewer's silence counts from before.
     pub(super) unbroken_since: Instant,
@@ -51,7 +55,12 @@ pub(super) struct Control {
 impl Control {
     pub(super) fn new(now: Instant) -> Self {
         let (phase, backoff, welcome) = (Phase::Waiting, Backoff::default(), Welcome::default());
-        Self { dial: None, phase, stream: None, backoff, tries: 0, welcome, unbroken_since: now }
+        let choice = usize::from(u16::from_le_bytes(berth_proto::ids::random()));
+        Self { dial: None, phase, stream: None, backoff, tries: 0, choice, welcome, unbroken_since: now }
+    }
+
+    fn has_several(&self) -> bool {
+        self.dial.as_ref().is_some_and(|dial| dial.controller.contains(','))
     }
 
     fn heartbeat(&self) -> Duration {
@@ -63,7 +72,9 @@ impl Control {
             Phase::Waiting => None,
             Phase::Resting { until: at } | Phase::Dialling { by: at } => Some(at),
             Phase::Registered { heard, pinged: false } => Some(heard + self.heartbeat() * 5 / 4),
-            Phase::Registered { heard, pinged: true } => Some(heard + self.heartbeat() * 2 + Duration::from_secs(3)),
+            Phase::Registered { heard, pinged: true } => {
+                Some(heard + self.heartbeat() * 2 + Duration::from_secs(if self.has_several() { 1 } else { 3 }))
+            }
         }
     }
 
@@ -152,7 +163,10 @@ impl Mux {
                     *pinged = true;
                     self.shared.uplink.connection().into_iter().for_each(|connection| connection.ping());
                 }
-                _ => self.disconnect(&"it does not answer"),
+                _ => {
+                    self.control.choice += usize::from(self.control.is_registered());
+                    self.disconnect(&"it does not answer");
+                }
             }
         }
     }
@@ -160,17 +174,24 @@ impl Mux {
     /// Resolving a name blocks, but only while no viewer can be served anyway.
     fn dial(&mut self) -> Result<()> {
         let dial = self.control.dial.as_ref().ok_or_else(|| anyhow!("there is nobody to dial"))?;
-        let addresses = quic::resolve(&dial.controller);
+        let places = quic::places(&dial.controller);
+        let addresses = quic::resolve(places[self.control.choice % places.len()]);
         self.shared.tally.calibrate();
         let addresses = addresses.map_err(|why| anyhow!(why))?;
-        let peer = addresses.iter().cycle().nth(self.control.tries).ok_or_else(|| anyhow!("it has no address"))?;
+        let peer = addresses
+            .iter()
+            .cycle()
+            .nth(self.control.tries / places.len())
+            .ok_or_else(|| anyhow!("it has no address"))?;
         let config = quic::client_config(*peer, dial.pin, dial.join_token.is_none().then_some(&dial.credential))?;
         self.shared.now = Instant::now();
-        self.control.phase = Phase::Dialling { by: self.shared.now + DIAL_TIMEOUT };
+        let patience = if self.control.has_several() { HASTY_TIMEOUT } else { DIAL_TIMEOUT };
+        self.control.phase = Phase::Dialling { by: self.shared.now + patience };
         self.shared.uplink.dial(*peer, config, self.shared.now, &self.shared.watchlist)
     }
 
     fn introduce(&mut self) {
+        self.control.phase = Phase::Dialling { by: self.shared.now + DIAL_TIMEOUT };
         let uplink = &mut self.shared.uplink;
         let (Some(dial), Some(mut stream)) = (&self.control.dial, uplink.open(Route::Control)) else { return };
         if let Some(token) = dial.join_token.clone() {
@@ -270,6 +291,7 @@ impl Mux {
         self.shared.ask_keeper(&ToKeeper::Refused(format!(
             "the controller at {controller} and this node do not accept each other: {why}"
         )));
+        self.control.choice += 1;
         self.rest(WAIT_AFTER_REFUSAL);
     }
 
@@ -280,6 +302,8 @@ impl Mux {
             tries => debug!(controller, %why, tries, "controller_unreachable"),
         }
         self.control.tries += 1;
+        // A controller that has closed a working connection, as at a takeover, is known to be alive.
+        self.control.choice += usize::from(!self.control.is_registered());
         let wait = self.control.backoff.next_wait();
         self.rest(wait);
     }

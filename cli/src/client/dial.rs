@@ -1,4 +1,5 @@
-//! Chooses between QUIC and a WebSocket, by a race in which the one that worked last has a head start.
+//! Chooses a controller, and between QUIC and a WebSocket, by a race in which the transport that worked last has a
+//! head start.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -18,6 +19,8 @@ use crate::credentials::{Credentials, variable};
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 /// Long enough for QUIC to repeat a first packet that was lost.
 const HEAD_START: Duration = Duration::from_millis(400);
+/// Of each controller over the next.
+const LEAD: Duration = Duration::from_millis(250);
 const MOST_ADDRESSES: usize = 8;
 
 words!(Transport { Auto = "auto", Quic = "quic", WebSocket = "websocket" });
@@ -30,6 +33,8 @@ pub(super) enum Dialled {
 pub(super) struct Dialler {
     /// The favourite comes first.
     transports: Vec<Transport>,
+    /// The controller that was reached last, among several. It starts at random, so that clients spread over them.
+    last: usize,
 }
 
 impl Dialler {
@@ -39,10 +44,44 @@ impl Dialler {
             Transport::Auto => vec![Transport::Quic, Transport::WebSocket],
             only => vec![only],
         };
-        Ok(Self { transports })
+        Ok(Self { transports, last: usize::from(u16::from_le_bytes(berth_proto::ids::random())) })
     }
 
-    pub(super) async fn dial(&mut self, Credentials { url, token, socket }: &Credentials) -> Result<Dialled, Error> {
+    pub(super) fn last_place<'a>(&self, list: &'a str) -> &'a str {
+        let places = berth_proto::quic::places(list);
+        places[self.last % places.len()]
+    }
+
+    /// The controller that was reached last is tried last: its loss is the usual reason for another dial.
+    pub(super) async fn dial(&mut self, credentials: &Credentials) -> Result<Dialled, Error> {
+        let (transport, dialled);
+        (self.last, transport, dialled) = self.race(credentials).await?;
+        self.transports.sort_by_key(|&other| other != transport);
+        Ok(dialled)
+    }
+
+    async fn race(&self, credentials: &Credentials) -> Result<(usize, Transport, Dialled), Error> {
+        let places = berth_proto::quic::places(&credentials.url);
+        let (mut order, mut tries) =
+            ((0..places.len()).map(|step| (self.last + 1 + step) % places.len()), FuturesUnordered::new());
+        loop {
+            if let Some(index) = order.next() {
+                let dialling = self.dial_one(places[index], credentials);
+                tries.push(async move { dialling.await.map(|(transport, dialled)| (index, transport, dialled)) });
+            }
+            let patience = if order.len() > 0 { LEAD } else { Duration::MAX };
+            match timeout(patience, tries.next()).await {
+                Ok(Some(result)) if result.is_ok() || tries.is_empty() && order.len() == 0 => return result,
+                _ => {}
+            }
+        }
+    }
+
+    async fn dial_one(
+        &self,
+        url: &str,
+        Credentials { token, socket, .. }: &Credentials,
+    ) -> Result<(Transport, Dialled), Error> {
         let away = |why: &dyn std::fmt::Display| {
             let hint = match socket {
                 Some(_) => "start it, with `berth up` if it is your own",
@@ -72,10 +111,7 @@ impl Dialler {
         let mut failure = None;
         while let Some(result) = tries.next().await {
             match result {
-                Ok((transport, Ok(dialled))) => {
-                    self.transports.sort_by_key(|&other| other != transport);
-                    return Ok(dialled);
-                }
+                Ok((transport, Ok(dialled))) => return Ok((transport, dialled)),
                 Ok((_, Err(error))) => {
                     if let Some(why) = tls::distrust(&error) {
                         let why = format!("the controller at {url} is not trusted: {why}; run `berth login`");

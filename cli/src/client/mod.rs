@@ -142,8 +142,8 @@ impl Client {
 
     /// The controller's `HOST:PORT`, as this client reaches it.
     pub(crate) async fn place(&self) -> Option<String> {
-        let Way::Network { credentials, .. } = &*self.way.lock().await else { return None };
-        let (place, has_port) = berth_proto::quic::place(&credentials.url);
+        let Way::Network { credentials, dialler, .. } = &*self.way.lock().await else { return None };
+        let (place, has_port) = berth_proto::quic::place(dialler.last_place(&credentials.url));
         Some(if has_port { place.into() } else { format!("{place}:{DEFAULT_PORT}") })
     }
 
@@ -188,10 +188,20 @@ impl Client {
         loop {
             match self.request(request).await {
                 Err(error) if error.code() == Code::Unavailable && self.was_reached() && began.elapsed() < patience => {
+                    self.move_on().await;
                     sleep(backoff.next_wait()).await
                 }
                 result => return result,
             }
+        }
+    }
+
+    /// A controller that answers may yet be cut off from the others. Streams that are open keep their connection.
+    async fn move_on(&self) {
+        if let Way::Network { credentials, connection, .. } = &mut *self.way.lock().await
+            && credentials.url.contains(',')
+        {
+            *connection = None;
         }
     }
 

@@ -8,16 +8,15 @@ use axum::http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName};
 use axum::response::{IntoResponse, Response};
-use berth_proto::api::{Call, WrittenRequest};
+use berth_proto::api::{Call, Purpose, WrittenRequest};
 use berth_proto::document;
-use berth_proto::wire::Error;
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::problem::Problem;
 use super::{PATIENCE, Peer};
-use crate::service::{Caller, Service};
+use crate::service::{Caller, Proof, Service};
 
 const LARGEST_BODY: usize = 2 << 20;
 /// So much of a body that is too large is still read, since closing the connection on it could lose the refusal.
@@ -50,17 +49,17 @@ impl FromRequestParts<Arc<Service>> for Visitor {
 }
 
 impl Visitor {
-    pub(super) fn admit(self, caller: Result<Caller, Error>) -> Result<User, Problem> {
-        let caller = caller.map_err(|error| self.service.count_failure(self.address, error))?;
-        Ok(User { service: self.service, caller })
+    async fn admit(self, proof: Proof) -> Result<User, Problem> {
+        Ok(User { caller: self.service.admit(proof, self.address).await?, service: self.service })
     }
 
-    /// A request without a token has guessed nothing, and is not counted as a failed login.
-    pub(super) fn by_token(self) -> Result<User, Problem> {
-        match self.service.caller_with_token(&self.token) {
-            Err(error) if self.token.is_empty() => Err(error.into()),
-            caller => self.admit(caller),
-        }
+    pub(super) async fn by_token(mut self) -> Result<User, Problem> {
+        let token = std::mem::take(&mut self.token);
+        self.admit(Proof::Token(token)).await
+    }
+
+    pub(super) async fn by_ticket(self, ticket: String, purpose: Purpose) -> Result<User, Problem> {
+        self.admit(Proof::Ticket(ticket, purpose)).await
     }
 }
 
@@ -73,7 +72,7 @@ impl FromRequestParts<Arc<Service>> for User {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, service: &Arc<Service>) -> Result<Self, Problem> {
-        Visitor::from_request_parts(parts, service).await?.by_token()
+        Visitor::from_request_parts(parts, service).await?.by_token().await
     }
 }
 

@@ -2,6 +2,7 @@
 //! declared proxy, on the same port.
 
 mod extract;
+mod forward;
 mod lifecycle;
 mod outbox;
 mod page;
@@ -55,8 +56,13 @@ impl Front {
         })
     }
 
-    pub(crate) async fn accept(self, listener: TcpListener) {
-        let (front, limit) = (Arc::new(self), rustix::process::getrlimit(rustix::process::Resource::Nofile).current);
+    /// Serves a connection that a follower has taken from `peer`.
+    pub(crate) async fn speak_for(&self, peer: IpAddr, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        speak(stream, self.router.clone(), peer).await;
+    }
+
+    pub(crate) async fn accept(self: Arc<Self>, listener: TcpListener) {
+        let (front, limit) = (self, rustix::process::getrlimit(rustix::process::Resource::Nofile).current);
         let has_room = |socket: &TcpStream| {
             u64::from(std::os::fd::AsRawFd::as_raw_fd(socket).unsigned_abs()) + RESERVE < limit.unwrap_or(u64::MAX)
         };

@@ -79,6 +79,7 @@ pub(super) fn router(service: Arc<Service>) -> anyhow::Result<Router> {
         .merge(page::routes())
         .fallback(async || Problem::new(404, "there is no such route: /openapi.json lists them"))
         .method_not_allowed_fallback(async || Problem::new(405, "this route does not take that method"))
+        .layer(axum::middleware::from_fn_with_state(service.clone(), super::forward::to_leader))
         .layer(axum::middleware::map_response(harden))
         .with_state(service))
 }
@@ -279,8 +280,7 @@ struct Login {
 /// Trades a login link's ticket for a token that lasts 12 hours.
 #[utoipa::path(post, path = "/v1/login", security(()), request_body = Login, responses((status = 200, description = "The token", body = api::Token)))]
 async fn login(visitor: Visitor, Body(Login { ticket }): Body<Login>) -> Answer {
-    let caller = visitor.service.caller_with_ticket(&ticket, Purpose::Login);
-    let User { service, caller } = visitor.admit(caller)?;
+    let User { service, caller } = visitor.by_ticket(ticket, Purpose::Login).await?;
     Ok(Json(service.browser_token(caller).await?).into_response())
 }
 
@@ -299,6 +299,9 @@ async fn metrics(user: User) -> Response {
 /// Says whether the controller can store changes.
 #[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "It can", content_type = "text/plain")))]
 async fn health(Shared(service): Shared<Arc<Service>>) -> Answer {
+    if !service.peers.leads().await {
+        service.peers.to_leader().await?;
+    }
     if service.is_healthy() {
         Ok("ok\n".into_response())
     } else {

@@ -26,7 +26,7 @@ use super::plain;
 use super::problem::Problem;
 use super::turns::Turns;
 use crate::clients::{self, Origin};
-use crate::relay::{self, Outlet};
+use crate::relay::Outlet;
 use crate::service::{Caller, Service};
 
 const PROTOBUF: &str = "berth.v1";
@@ -128,18 +128,17 @@ pub(super) async fn open(
 ) -> Result<Response, Problem> {
     check_origin(&headers, &visitor.service)?;
     let ticket = parameters.as_ref().ok().and_then(|Query(parameters)| parameters.ticket.as_ref());
-    let User { service, caller } =
-        match ticket.map(|ticket| visitor.service.caller_with_ticket(ticket, Purpose::Terminal)) {
-            Some(caller) => visitor.admit(caller)?,
-            None => visitor.by_token()?,
-        };
-    service.own_session(&caller, id).await?;
+    let User { service, caller } = match ticket {
+        Some(ticket) => visitor.by_ticket(ticket.clone(), Purpose::Terminal).await?,
+        None => visitor.by_token().await?,
+    };
+    service.may_open(&caller, id, false).await?;
     let Query(parameters) = parameters?;
     let (lingers, acknowledges) = (parameters.viewer.is_some(), parameters.ack.unwrap_or(false));
     let open = parameters.open(id);
     // Else only the node knows whether a terminal will be started or joined, and the refusal is a frame.
     if !(lingers || open.reuse || open.read_only || open.terminal != 0) {
-        service.with(|shared| shared.cluster.check_terminals(&caller.user))?;
+        service.may_open(&caller, id, true).await?;
     }
     let gate = Gate { service, caller };
     Ok(bounded(upgrade)?.protocols([PROTOBUF]).on_upgrade(async move |socket| match socket.protocol() {
@@ -198,16 +197,7 @@ impl Gate {
             (self.service.clone(), self.caller.clone(), tokio::io::duplex(2 * wire::CHUNK));
         tokio::spawn(async move {
             let (receive, mut send) = tokio::io::split(far);
-            let relayed = async {
-                caller.standing.check()?;
-                let route = service.route(&caller, open).await?;
-                tokio::select! {
-                    biased;
-                    _ = caller.standing.clone().revoked() => Ok(()),
-                    result = relay::run(route, &mut send, Reader::new(receive)) => result,
-                }
-            };
-            if let Err(error) = relayed.await {
+            if let Err(error) = clients::view(&service, (&caller, open), &mut send, Reader::new(receive)).await {
                 send.put(frame::encode(&failure(error)).into()).await;
             }
         });

@@ -26,7 +26,7 @@ pub(crate) use self::tape::Anchor;
 use self::tape::{Entry, Tape, Writer};
 use crate::cluster::{Filing, SessionRecord};
 use crate::relay::{Inlet, Outlet};
-use crate::service::{Claim, Service, internal};
+use crate::service::{Claim, Service, internal, unreadable};
 use crate::store::Change;
 
 /// How often a recording is synced to disk and anchored in the database, while it grows.
@@ -66,7 +66,7 @@ async fn tape_of(service: &Service, key: Filing) -> Result<Tape, Error> {
     Ok(Tape {
         path: service.recordings.directory.join(key.to_string()),
         sealer: service.authority.sealer(&format!("recording {key}")),
-        anchor: service.store.anchor(key.id).await.map_err(internal)?,
+        anchor: service.store.anchor(key.id).await.map_err(unreadable)?,
     })
 }
 

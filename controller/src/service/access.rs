@@ -3,19 +3,28 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
+use berth_proto::api::Purpose;
 use berth_proto::ids::{self, SessionId};
 use berth_proto::units::{Span, Time};
 use berth_proto::wire::{Code, Error, Join, SandboxKey};
 use nix::unistd::{Uid, User};
+use serde::{Deserialize, Serialize};
 
 use super::{Service, internal};
 use crate::cluster::SessionRecord;
+use crate::peers::follower;
 use crate::tokens::{Bearer, Standing};
 
 const MOST_FAILURES: u32 = 20;
 const MOST_ADDRESSES: usize = 100_000;
 
-#[derive(Clone, Debug)]
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Proof {
+    Token(String),
+    Ticket(String, Purpose),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Caller {
     pub(crate) user: String,
     pub(super) is_admin: bool,
@@ -99,7 +108,30 @@ impl Service {
         Caller { is_admin, user, inside: None, standing: Standing::default() }
     }
 
-    pub(crate) fn caller_with_token(&self, token: &str) -> Result<Caller, Error> {
+    /// Finds out who has come from `address`. A follower asks the leader.
+    pub(crate) async fn admit(&self, proof: Proof, address: IpAddr) -> Result<Caller, Error> {
+        match self.peers.leads().await {
+            true => self.judge(&proof, address),
+            false => Box::pin(follower::vouch(&self.peers, proof, address)).await,
+        }
+    }
+
+    pub(crate) fn judge(&self, proof: &Proof, address: IpAddr) -> Result<Caller, Error> {
+        let caller = match proof {
+            // Nothing was guessed, so it is not counted as a failed login.
+            Proof::Token(token) if token.is_empty() => return self.caller_with_token(token),
+            Proof::Token(token) => self.caller_with_token(token),
+            Proof::Ticket(ticket, purpose) => self.caller_with_ticket(ticket, *purpose),
+        };
+        caller.map_err(|error| self.count_failure(address, error))
+    }
+
+    /// Of a caller that was admitted on a follower.
+    pub(crate) fn recognize(&self, caller: Caller) -> Result<Caller, Error> {
+        Ok(Caller { standing: self.with(|shared| shared.tokens.revive(caller.standing))?, ..caller })
+    }
+
+    fn caller_with_token(&self, token: &str) -> Result<Caller, Error> {
         match self.with(|shared| shared.tokens.bearer(token, Time::now()))? {
             (Bearer::User(user), standing) => Ok(Caller { standing, ..self.user(user) }),
             (Bearer::Node(_), _) => Err(Code::Unauthenticated

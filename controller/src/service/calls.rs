@@ -10,7 +10,7 @@ use berth_proto::wire::{Code, Error, Keepalive, question};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Caller, Service, images, internal};
+use super::{Caller, Service, images, internal, unreadable};
 use crate::cluster::{Application, SessionRecord, total_usage};
 use crate::tokens::Bearer;
 
@@ -91,7 +91,7 @@ impl Service {
             Call::Events(filter) => json(self.events(caller, &filter).await?),
             Call::Outputs { id } => {
                 caller.check_owns(&self.record(id).await?)?;
-                json(whole(self.store.outputs(id, None).await.map_err(internal)?))
+                json(whole(self.store.outputs(id, None).await.map_err(unreadable)?))
             }
             Call::Ticket { purpose } => json(self.issue_ticket(caller, purpose)?),
             Call::Nodes => {
@@ -129,7 +129,7 @@ impl Service {
             return Ok(record);
         }
         self.stored().await?;
-        let ended = self.store.session(id).await.map_err(internal)?;
+        let ended = self.store.session(id).await.map_err(unreadable)?;
         ended.ok_or_else(|| Code::NotFound.because(format!("there is no session {id}: `berth list --all` shows yours")))
     }
 
@@ -152,7 +152,7 @@ impl Service {
         // The cluster knows the keys of live sessions. An attended one does not end while its creator still asks.
         if let Some(key) = key.as_ref().filter(|_| !attended) {
             self.stored().await?;
-            if let Some(earlier) = self.store.session_with_key(&caller.user, key).await.map_err(internal)? {
+            if let Some(earlier) = self.store.session_with_key(&caller.user, key).await.map_err(unreadable)? {
                 return self.view(earlier.as_repeat(&digest)?).await;
             }
         }

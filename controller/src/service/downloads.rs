@@ -11,7 +11,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{Caller, Service, internal};
+use super::{Caller, Service, internal, unreadable};
 use crate::cluster::{Archive, SessionRecord};
 use crate::recording;
 
@@ -39,7 +39,7 @@ impl Service {
             Download::Output { id, path } => {
                 let record = self.record(id).await?;
                 caller.check_owns(&record)?;
-                if self.store.outputs(id, Some(&path)).await.map_err(internal)?.is_empty() {
+                if self.store.outputs(id, Some(&path)).await.map_err(unreadable)?.is_empty() {
                     return Err(Code::NotFound.because(format!("session {id} has no output {path:.200?}")));
                 }
                 self.storage.read_output(record.filing(), &path).await.map_err(internal)?.map_err(internal).boxed()

@@ -4,7 +4,7 @@ use berth_proto::api::{self, EventFilter, Filter, Page};
 use berth_proto::ids::SessionId;
 use berth_proto::wire::{Code, Error};
 
-use super::{Caller, Service, internal};
+use super::{Caller, Service, unreadable};
 use crate::cluster::SessionRecord;
 
 const PAGE: u32 = 1000;
@@ -53,7 +53,7 @@ impl Service {
                 .store
                 .sessions(caller.scope().or(filter.owner.as_deref()), filter.state, after, PAGE)
                 .await
-                .map_err(internal)?;
+                .map_err(unreadable)?;
             next = records.get(PAGE as usize - 1).map(|last| last.id.0);
             found.extend(records.into_iter().filter(|record| matches(filter, caller, record)));
         }
@@ -73,8 +73,11 @@ impl Service {
             caller.check_oversees(&self.record(id).await?)?;
         }
         self.stored().await?;
-        let mut events =
-            self.store.events(caller.scope(), session, filter.after.unwrap_or(0), most + 1).await.map_err(internal)?;
+        let mut events = self
+            .store
+            .events(caller.scope(), session, filter.after.unwrap_or(0), most + 1)
+            .await
+            .map_err(unreadable)?;
         let has_more = events.len() > most as usize;
         events.truncate(most as usize);
         let next = events.last().filter(|_| has_more).map(|last| last.id);

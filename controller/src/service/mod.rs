@@ -25,13 +25,14 @@ use berth_proto::wire::{Answer, Code, Error, ToAgent, question, to_agent};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tracing::{error, info};
 
-pub(crate) use self::access::Caller;
+pub(crate) use self::access::{Caller, Proof};
 pub(crate) use self::announcements::OutsideEvent;
 pub(crate) use self::routes::{Claim, Route};
 use crate::authority::Authority;
-use crate::cluster::{Batch, Cluster, Effect, Link, Message};
+use crate::cluster::{Batch, Cluster, Effect, Link, Message, Stored};
 use crate::logs::Logs;
 use crate::metrics::Metrics;
+use crate::peers::Peers;
 use crate::recording::Recordings;
 use crate::storage::Storage;
 use crate::store::{Change, Store, Writer};
@@ -62,6 +63,8 @@ pub(crate) struct Shared {
     batches_taken: u64,
     /// Why the store takes no writes, while it does not.
     store_failure: Option<String>,
+    /// Why a shared database cannot be reached, while it cannot. This is known before any write has failed.
+    outage: Option<String>,
 }
 
 pub(crate) struct Service {
@@ -71,7 +74,8 @@ pub(crate) struct Service {
     pub(crate) store: Store,
     pub(crate) recordings: Recordings,
     logs: Logs,
-    storage: Storage,
+    pub(crate) storage: Storage,
+    pub(crate) peers: Peers,
     /// The account that the controller runs as.
     own_user: String,
     address: std::net::SocketAddr,
@@ -87,17 +91,18 @@ pub(crate) fn internal(error: impl std::fmt::Display) -> Error {
 }
 
 impl Service {
-    pub(crate) async fn new(
+    /// It knows nothing of the cluster until `load`.
+    pub(crate) fn new(
         config: Config,
         authority: Arc<Authority>,
-        (store, writer): (Store, &mut Writer),
+        (store, peers): (Store, Peers),
         address: std::net::SocketAddr,
-        state_dir: &std::path::Path,
+        shared_dir: &std::path::Path,
     ) -> anyhow::Result<Self> {
-        let (config, (stored, tokens)) = (Arc::new(config), writer.load().await?);
+        let config = Arc::new(config);
         let shared = Shared {
-            cluster: Cluster::new(config.clone(), stored, ids::random_id(), Time::now()),
-            tokens: Tokens::new(tokens),
+            cluster: Cluster::new(config.clone(), Stored::default(), ids::random_id(), Time::now()),
+            tokens: Tokens::new(Vec::new()),
             agents: HashMap::new(),
             watchers: HashMap::new(),
             viewers: HashMap::new(),
@@ -106,11 +111,12 @@ impl Service {
             changes: Vec::new(),
             batches_taken: 0,
             store_failure: None,
+            outage: None,
         };
         let (metrics, own_user) = (Metrics::new()?, access::user_name(rustix::process::geteuid().as_raw())?);
         let (shared, has_work, batches_stored) = (Mutex::new(shared), Notify::new(), watch::Sender::new(0));
-        let storage = Storage::open(config.storage.url.as_deref(), state_dir)?;
-        let (logs, recordings) = (Logs::open(state_dir, config.limits.log)?, Recordings::open(state_dir)?);
+        let storage = Storage::open(config.storage.url.as_deref(), shared_dir)?;
+        let (logs, recordings) = (Logs::open(shared_dir, config.limits.log)?, Recordings::open(shared_dir)?);
         Ok(Self {
             config,
             authority,
@@ -119,6 +125,7 @@ impl Service {
             recordings,
             logs,
             storage,
+            peers,
             own_user,
             address,
             shared,
@@ -126,6 +133,28 @@ impl Service {
             batches_stored,
             announcing: Default::default(),
         })
+    }
+
+    pub(crate) async fn load(&self, writer: &mut Writer) -> anyhow::Result<()> {
+        let (stored, tokens) = writer.load().await?;
+        let mut shared = self.lock();
+        shared.cluster = Cluster::new(self.config.clone(), stored, ids::random_id(), Time::now());
+        (shared.tokens, shared.changes) = (Tokens::new(tokens), Vec::new());
+        self.has_work.notify_one();
+        Ok(())
+    }
+
+    pub(crate) fn note_outage(&self, failure: Option<&anyhow::Error>) {
+        match (std::mem::replace(&mut self.lock().outage, failure.map(ToString::to_string)), failure) {
+            (None, Some(failure)) => error!(%failure, "store_unreachable"),
+            (Some(_), None) => info!("store_reachable"),
+            _ => {}
+        }
+    }
+
+    /// Shows that this controller still leads, before it does something that nothing stored stands behind.
+    pub(crate) async fn confirm_lead(&self) -> Result<(), Error> {
+        self.change(|shared| Ok(shared.changes.push(Change::Fence))).await
     }
 
     fn lock(&self) -> MutexGuard<'_, Shared> {
@@ -148,13 +177,16 @@ impl Service {
     pub(crate) async fn stored(&self) -> Result<(), Error> {
         let wanted = self.with(|shared| shared.batches_taken + u64::from(shared.has_batch()));
         let mut stored = self.batches_stored.subscribe();
+        if let Some(why) = self.lock().outage.as_deref().filter(|_| *stored.borrow() < wanted) {
+            return Err(store_failure(why));
+        }
         let waited = tokio::time::timeout(STORE_PATIENCE, stored.wait_for(|&count| count >= wanted)).await.map(drop);
-        waited.map_err(|_| store_failure(self.lock().store_failure.as_deref().unwrap_or("it does not answer")))
+        waited.map_err(|_| store_failure(self.lock().failure().unwrap_or("it does not answer")))
     }
 
     /// Makes a change, and returns once it is on disk.
     pub(crate) async fn change<T>(&self, act: impl FnOnce(&mut Shared) -> Result<T, Error>) -> Result<T, Error> {
-        let result = self.with(|shared| match &shared.store_failure {
+        let result = self.with(|shared| match shared.failure() {
             Some(why) => Err(store_failure(why)),
             None => act(shared),
         })?;
@@ -165,7 +197,7 @@ impl Service {
         loop {
             self.has_work.notified().await;
             let timer = self.metrics.batch_time.start_timer();
-            let (Batch { writes, effects }, changes, number) = {
+            let (Batch { writes, effects }, mut changes, number) = {
                 let mut shared = self.lock();
                 shared.batches_taken += 1;
                 let mut changes = std::mem::take(&mut shared.changes);
@@ -173,6 +205,10 @@ impl Service {
                 (shared.cluster.take_batch(), changes, shared.batches_taken)
             };
             drop(timer);
+            // A deposed leader would order its agents to kill what it does not know, which takes no write.
+            if writer.epoch.is_some() && !effects.is_empty() {
+                changes.push(Change::Fence);
+            }
             while let Err(failure) = writer.commit(&writes, &changes).await {
                 if self.lock().store_failure.replace(failure.to_string()).is_none() {
                     error!(%failure, "store_failed");
@@ -281,12 +317,16 @@ impl Service {
     }
 
     pub(crate) fn is_healthy(&self) -> bool {
-        self.lock().store_failure.is_none()
+        self.lock().failure().is_none()
     }
 
     pub(crate) fn metrics_text(&self) -> String {
         let (Metrics { sessions, nodes, terminals, round_trip, .. }, shared) = (&self.metrics, self.lock());
         self.metrics.store_failing.set(shared.store_failure.is_some().into());
+        self.metrics.leader.set(self.peers.is_leader().into());
+        if !self.peers.is_leader() {
+            return self.metrics.text();
+        }
         terminals.reset();
         round_trip.reset();
         State::ALL
@@ -313,11 +353,23 @@ impl Service {
     }
 }
 
+pub(crate) fn unreadable(why: anyhow::Error) -> Error {
+    if !why.is::<serde_json::Error>() {
+        return Code::Unavailable
+            .because(format!("the controller cannot read its database ({why}); open terminals go on"));
+    }
+    internal(why)
+}
+
 fn store_failure(why: &str) -> Error {
     Code::Unavailable.because(format!("the controller cannot write to its database ({why}); open terminals go on"))
 }
 
 impl Shared {
+    fn failure(&self) -> Option<&str> {
+        self.outage.as_deref().or(self.store_failure.as_deref())
+    }
+
     fn has_batch(&self) -> bool {
         self.cluster.has_batch() || !self.tokens.changes.is_empty() || !self.changes.is_empty()
     }

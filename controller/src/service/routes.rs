@@ -12,6 +12,7 @@ use bytes::Bytes;
 
 use super::{Caller, Service};
 use crate::cluster::{Filing, SessionRecord};
+use crate::peers::follower;
 
 /// How long an open waits for its node to connect and be reconciled, before the viewer is told to try again.
 const NODE_PATIENCE: Duration = Duration::from_secs(2);
@@ -20,16 +21,33 @@ const NODE_PATIENCE: Duration = Duration::from_secs(2);
 pub(crate) struct Route {
     pub(crate) node: String,
     pub(crate) connection: quinn::Connection,
+    /// Goes before `attach`, when the connection is to another controller.
+    pub(crate) preface: Vec<u8>,
     pub(crate) attach: Attach,
     pub(crate) service: Arc<Service>,
     /// For a sensitive session.
     pub(crate) claim: Option<Claim>,
-    user: String,
+    /// `None` where the leader does the counting.
+    user: Option<String>,
+}
+
+impl Route {
+    /// For a follower, which has `attach` from the leader.
+    pub(crate) fn second_hand(
+        service: Arc<Service>,
+        node: String,
+        connection: quinn::Connection,
+        preface: Vec<u8>,
+        attach: Attach,
+    ) -> Self {
+        Self { node, connection, preface, attach, service, claim: None, user: None }
+    }
 }
 
 impl Drop for Route {
     fn drop(&mut self) {
-        self.service.with(|shared| shared.viewers.get_mut(&self.user).into_iter().for_each(|count| *count -= 1));
+        let Some(user) = &self.user else { return };
+        self.service.with(|shared| shared.viewers.get_mut(user).into_iter().for_each(|count| *count -= 1));
     }
 }
 
@@ -93,6 +111,15 @@ impl Service {
         let record = self.record(id).await?;
         caller.check_owns(&record).inspect_err(|error| self.audit_refusal(&record, caller, error))?;
         Ok(record)
+    }
+
+    /// What can be refused before a WebSocket is accepted. `starts` says that a new terminal is certain.
+    pub(crate) async fn may_open(&self, caller: &Caller, id: SessionId, starts: bool) -> Result<(), Error> {
+        if !self.peers.leads().await {
+            return Box::pin(follower::may_open(&self.peers, caller, id, starts)).await;
+        }
+        self.own_session(caller, id).await?;
+        if starts { self.with(|shared| shared.cluster.check_terminals(&caller.user)) } else { Ok(()) }
     }
 
     pub(super) fn audit_refusal(&self, record: &SessionRecord, caller: &Caller, error: &Error) {
@@ -173,7 +200,15 @@ impl Service {
         let refusal = room.err().filter(|_| wants_program).or_else(|| (!record.is_open()).then(|| not_running(record)));
         self.count_viewer(&caller.user)?;
         let attach = Attach { sandbox: Some(record.sandbox()), open: Some(open), grant, refusal };
-        Ok(Route { node, connection, attach, service: self.clone(), claim: None, user: caller.user.clone() })
+        Ok(Route {
+            node,
+            connection,
+            preface: Vec::new(),
+            attach,
+            service: self.clone(),
+            claim: None,
+            user: Some(caller.user.clone()),
+        })
     }
 
     fn count_viewer(&self, user: &str) -> Result<(), Error> {

@@ -132,6 +132,11 @@ fn address_towards(peer: SocketAddr) -> SocketAddr {
     }
 }
 
+/// The controllers in a list with commas. There is always one at least.
+pub fn places(list: &str) -> Vec<&str> {
+    list.trim_matches([',', ' ']).split(',').map(str::trim).collect()
+}
+
 /// The `host` or `host:port` in a URL, and whether it has the port.
 pub fn place(url: &str) -> (&str, bool) {
     let place = url.trim().split_once("://").map_or(url.trim(), |(_, rest)| rest).trim_end_matches('/');
