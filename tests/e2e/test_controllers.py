@@ -60,10 +60,12 @@ def test_a_follower_serves_the_api_and_cuts_off_a_revoked_token(postgres, cluste
     user.sh(session, "echo logged; echo kept > $BERTH_OUTPUTS/file")
 
     token = user.run("token", "create")
-    theirs = site.user.terminal("attach", session, "--", "sh", "-c", "echo in; cat", env=through(follower, BERTH_TOKEN=token))
+    theirs = site.user.terminal(
+        "attach", session, "--", "sh", "-c", "echo in; cat", env=through(follower, BERTH_TOKEN=token)
+    )
     theirs.expect(b"in\r")
     ticket = site.api(leader, token).post("/v1/tickets")["ticket"]
-    socket = site.api(follower, "none").terminal(session, ticket=ticket, command="cat")
+    socket = site.api(follower, "none").terminal(session, ticket=ticket, command="cat", ack=True)
     socket.hear("opened")
     leader.cluster.run("token", "revoke", token)
     assert theirs.finish() == 255 and b"revoked" in theirs.seen
