@@ -55,7 +55,7 @@ impl Credentials {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         Ok(Self {
-            url: address.to_string(),
+            url: if identity.addresses.is_empty() { address.to_string() } else { identity.addresses.join(",") },
             token: made.token.context("the controller gave no token")?,
             socket: Some(socket),
         })

@@ -514,6 +514,9 @@ pub struct Identity {
     pub admin: bool,
     /// Where the controller listens.
     pub address: String,
+    /// Of all controllers, if `controller.addresses` lists them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub addresses: Vec<String>,
     /// Where browsers find the page, if the operator has said.
     pub public_url: Option<String>,
 }

@@ -57,6 +57,9 @@ table!(Controller {
     shared_dir: Option<PathBuf> = None,
     /// Where other controllers reach this one, if not at `listen` or by the host's name.
     advertise: Option<String> = None,
+    /// Of all controllers, for those who log in on this one's machine.
+    #[serde(deserialize_with = "list")]
+    addresses: Vec<String> = Vec::new(),
     certificate_lifetime: Span = Span::minutes(90 * 24 * 60),
 });
 

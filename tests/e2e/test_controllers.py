@@ -1,5 +1,6 @@
 """Several controllers: each serves everything, wherever the agent is connected."""
 
+import hashlib
 import re
 import shutil
 
@@ -8,6 +9,7 @@ from harness.controllers import Controllers
 from harness.faults import open_shell, shell_pid, wait_for_end
 from harness.postgres import Postgres
 from harness.waiting import until
+from test_private_network import SEND, serve
 
 
 @pytest.fixture
@@ -76,6 +78,29 @@ def test_a_follower_serves_the_api_and_cuts_off_a_revoked_token(postgres, cluste
     until(lambda: api.request("GET", f"/v1/sessions/{session}/outputs/file").text == "kept\n", "the successor")
     assert "logged" in user.run("logs", session)
     until(site.are_nodes_up, "the node")
+
+
+@pytest.mark.root
+def test_a_private_network_spans_controllers(postgres, clusters):
+    site = Controllers(clusters, postgres)
+    for follower in site.all[1:]:
+        site.add_node(follower.address)
+    session = site.user.detached("-N2", "--network=private")
+    serve(site.user, session)
+    data = bytes(range(256)) * 1024
+    answer = site.user.run("launch", session, "--", "python3", "-c", SEND, "n2", input=data)
+    assert answer == hashlib.sha256(data).hexdigest()
+
+
+def test_a_login_on_a_controllers_machine_outlives_that_controller(postgres, clusters):
+    site = Controllers(clusters, postgres, 2)
+    follower = site.all[1]
+    follower.kill()
+    follower.settings = [*site.settings, f"--set=controller.addresses={site.addresses.split(',')}"]
+    follower.start().cluster.run("login")
+    follower.kill()
+    for _ in range(4):
+        follower.cluster.run("nodes")
 
 
 def test_a_node_that_is_removed_hears_of_it_through_a_follower(postgres, clusters):

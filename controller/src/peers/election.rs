@@ -1,6 +1,7 @@
 //! Waits for the lead, and then keeps it. Safety does not rest on the timing here, but on the epoch that every
 //! transaction checks.
 
+use std::cell::Cell;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
@@ -93,21 +94,41 @@ impl Election {
     /// Returns once another controller leads, or probably does. Without the database, a leader cannot know. It goes on
     /// serving terminals while its followers stay, who would leave it for a successor.
     pub(crate) async fn hold(&mut self, epoch: i64) {
-        let mut had_company = false;
-        loop {
-            let beat = self.lease.beat(epoch).await;
-            self.service.note_outage(beat.as_ref().err());
-            let has_company = self.service.peers.has_company();
-            match beat {
-                Ok(true) => had_company = has_company,
-                Ok(false) => return warn!(epoch, why = "another controller has taken it", "lead_lost"),
-                Err(_) if had_company && !has_company => {
-                    return warn!(epoch, why = "cut off from the database and the other controllers", "lead_lost");
+        let (service, had_company, is_failing) = (&self.service, Cell::new(false), Cell::new(false));
+        let (peers, margin) = (&service.peers, service.config.store.lease.duration() / 2);
+        let beating = async {
+            loop {
+                let was_in_doubt = peers.is_in_doubt();
+                let beat = self.lease.beat(epoch).await;
+                service.note_outage(beat.as_ref().err());
+                is_failing.set(beat.is_err());
+                match beat {
+                    Ok(false) => return "another controller has taken it",
+                    Ok(true) => had_company.set(peers.has_company()),
+                    Err(_) => {}
                 }
-                Err(_) => had_company |= has_company,
+                if was_in_doubt {
+                    peers.be_sure_for(margin);
+                }
+                sleep(BEAT).await;
             }
-            sleep(BEAT).await;
-        }
+        };
+        // Beside the beats, one of which can take seconds to fail.
+        let watching = async {
+            while !(is_failing.get() && had_company.get() && !peers.has_company()) {
+                had_company.set(had_company.get() || peers.has_company());
+                if !peers.is_in_doubt() {
+                    peers.be_sure_for(margin);
+                }
+                sleep(POLL).await;
+            }
+            "it is cut off from the database and the other controllers"
+        };
+        let why = tokio::select! {
+        why = beating => why,
+        why = watching => why,
+        };
+        warn!(epoch, why, "lead_lost");
     }
 
     /// Spares the others the wait for its lease to run out.

@@ -18,7 +18,7 @@ use berth_proto::wire::{Code, Error};
 use quinn::{Connection, Endpoint};
 use rustls::pki_types::CertificateDer;
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 pub(crate) use self::election::Election;
 use crate::authority::Authority;
@@ -50,6 +50,8 @@ pub(crate) struct Peers {
     held: Mutex<HashMap<String, Connection>>,
     /// Cloned for each connection from another controller.
     company: Arc<()>,
+    /// An elected leader keeps moving this on. Once it has passed, the process was frozen and may have been replaced.
+    sure_until: Mutex<Option<Instant>>,
 }
 
 pub(crate) fn certificate_of(connection: &Connection) -> Option<CertificateDer<'static>> {
@@ -72,7 +74,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Peers {
     pub(crate) fn new(endpoint: Endpoint, authority: Arc<Authority>) -> Self {
         let leader = watch::Sender::new(Leader::Unknown);
-        Self { endpoint, authority, leader, dialled: Mutex::default(), held: Mutex::default(), company: Arc::new(()) }
+        Self {
+            endpoint,
+            authority,
+            leader,
+            dialled: Mutex::default(),
+            held: Mutex::default(),
+            company: Arc::new(()),
+            sure_until: Mutex::default(),
+        }
     }
 
     fn set_leader(&self, leader: Leader) -> bool {
@@ -155,6 +165,21 @@ impl Peers {
 
     fn held(&self, node: &str) -> Option<Connection> {
         lock(&self.held).get(node).cloned()
+    }
+
+    fn is_in_doubt(&self) -> bool {
+        lock(&self.sure_until).is_some_and(|until| until < Instant::now())
+    }
+
+    fn be_sure_for(&self, margin: Duration) {
+        *lock(&self.sure_until) = Some(Instant::now() + margin);
+    }
+
+    /// The epoch guards no file. So a leader that has been frozen asks the database before it writes to one again.
+    pub(crate) async fn until_sure(&self) {
+        while self.is_in_doubt() {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
     }
 
     fn has_company(&self) -> bool {

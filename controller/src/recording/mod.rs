@@ -114,6 +114,7 @@ impl Recorder {
     ) -> Result<T, Error> {
         let mut slot = self.deck.writer.clone().lock_owned().await;
         let tape = if slot.is_none() { Some(tape_of(&self.service, self.key).await?) } else { None };
+        self.service.peers.until_sure().await;
         let done = spawn_blocking(move || {
             // After a failure it is opened and checked anew.
             let mut writer =

@@ -119,6 +119,7 @@ impl Service {
                 user: caller.user.clone(),
                 admin: caller.is_admin,
                 address: self.address.to_string(),
+                addresses: self.config.controller.addresses.clone(),
                 public_url: self.config.http.public_url.clone(),
             }),
         }

@@ -322,7 +322,7 @@ impl Service {
 
     pub(crate) fn metrics_text(&self) -> String {
         let (Metrics { sessions, nodes, terminals, round_trip, .. }, shared) = (&self.metrics, self.lock());
-        self.metrics.store_failing.set(shared.store_failure.is_some().into());
+        self.metrics.store_failing.set(shared.failure().is_some().into());
         self.metrics.leader.set(self.peers.is_leader().into());
         if !self.peers.is_leader() {
             return self.metrics.text();

@@ -57,6 +57,7 @@ impl Service {
     }
 
     async fn write_log(&self, record: &SessionRecord, node: &str, chunk: LogChunk) -> anyhow::Result<()> {
+        self.peers.until_sure().await;
         if record.is_logged() && !chunk.data.is_empty() {
             self.logs.append(record.filing(), chunk.data).await?;
         }

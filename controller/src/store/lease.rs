@@ -67,8 +67,9 @@ impl Lease {
         // It is refused if the other has another role, whose transaction then times out.
         let _ = self.run(sqlx::query(EVICT).bind(seen.epoch).bind(seen.beat)).await;
         let update = "UPDATE leader SET epoch = epoch + 1, address = $3 WHERE epoch = $1 AND beat = $2 \
-                      RETURNING pg_notify('berth_leader', '')::text";
-        let has_won = self.run(sqlx::query(update).bind(seen.epoch).bind(seen.beat).bind(address)).await?;
+                      RETURNING pg_notify($4, '')::text";
+        let has_won =
+            self.run(sqlx::query(update).bind(seen.epoch).bind(seen.beat).bind(address).bind(CHANNEL)).await?;
         Ok(has_won.then_some(seen.epoch + 1))
     }
 
@@ -78,8 +79,8 @@ impl Lease {
     }
 
     pub(crate) async fn resign(&mut self, epoch: i64) -> Result<bool> {
-        let update = "UPDATE leader SET address = '' WHERE epoch = $1 RETURNING pg_notify('berth_leader', '')::text";
-        self.run(sqlx::query(update).bind(epoch)).await
+        let update = "UPDATE leader SET address = '' WHERE epoch = $1 RETURNING pg_notify($2, '')::text";
+        self.run(sqlx::query(update).bind(epoch).bind(CHANNEL)).await
     }
 
     /// Wakes `news` when a controller takes the lead or resigns. Notices are lost while it connects again.
