@@ -22,11 +22,7 @@ use crate::service::{Agent, Service, internal};
 pub(crate) const REGISTER_LIMIT: usize = 64 << 10;
 
 pub(crate) async fn serve(service: Arc<Service>, connection: Connection, certificate: CertificateDer<'static>) {
-    let Err(mut error) = serve_registered(&service, &connection, &certificate).await;
-    // A removed node ends its sandboxes, which it must not do on a deposed leader's word.
-    if error.code() == Code::NotFound {
-        error = service.confirm_lead().await.err().unwrap_or(error);
-    }
+    let Err(error) = serve_registered(&service, &connection, &certificate).await;
     if error.code() == Code::Unavailable {
         connection.close(0u32.into(), b"");
     } else {
@@ -62,7 +58,12 @@ async fn serve_registered(
             Agent { connection: connection.clone(), outbox, instance, questions: HashMap::new() },
         );
         Ok::<_, Error>(link)
-    })?;
+    });
+    // A removed node ends its sandboxes, which it must not do on a deposed leader's word.
+    if link.as_ref().is_err_and(|error| error.code() == Code::NotFound) {
+        service.confirm_lead().await?;
+    }
+    let link = link?;
     info!(agent_id = &*link.node, address = %connection.remote_address(), "agent_connected");
     let gone = || Code::Unavailable.because("the connection has ended");
     let error = tokio::select! {
