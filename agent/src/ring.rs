@@ -335,7 +335,11 @@ mod tests {
             let history = ring_with(capacity, "\x1b[?2004hsome long text é\x1b[31;1méthe end".as_bytes()).history(99);
             let history = String::from_utf8(history).unwrap();
             assert!(history.contains("\x1b[?2004h") && history.ends_with("the end"), "{history:?}");
-            assert!(!history.contains("1m") || history.contains("\x1b[31;1m"), "{history:?}");
+            let sequences = ["\x1b[31;1m", "\x1b[1m", "\x1b[31m"];
+            assert!(
+                !sequences.iter().fold(history.clone(), |rest, whole| rest.replace(whole, "")).contains("1m"),
+                "{history:?}"
+            );
         }
     }
 

@@ -72,6 +72,15 @@ pub(crate) enum ClientCommand {
         /// Ended sessions too
         #[arg(short, long)]
         all: bool,
+        /// Only those in this state
+        #[arg(long)]
+        state: Option<berth_proto::api::State>,
+        /// Only this user's
+        #[arg(long, value_name = "USER")]
+        owner: Option<String>,
+        /// Only those with this reservation id
+        #[arg(long, value_name = "ID")]
+        reservation_id: Option<String>,
         #[command(flatten)]
         output: Output,
     },
@@ -184,7 +193,7 @@ pub(crate) struct Session {
     #[arg(short = 'N', long, value_name = "COUNT")]
     pub(crate) nodes: Option<u32>,
     /// 4h, 90s, 1-12:00:00, a number of minutes, or unbounded [default: the vcluster's]
-    #[arg(short = 't', long, alias = "time", value_name = "DURATION")]
+    #[arg(short = 't', long, alias = "time", allow_hyphen_values = true, value_name = "DURATION")]
     pub(crate) walltime: Option<Walltime>,
     /// A label that each node must have; a bare word matches any key or value
     #[arg(short = 'C', long, value_name = "KEY:VALUE")]
@@ -397,7 +406,7 @@ pub(crate) enum Node {
     Remove {
         #[command(flatten)]
         names: Names,
-        /// Even while it has sessions, which fail at once
+        /// Do not ask, on a terminal, before sessions on it fail
         #[arg(long)]
         force: bool,
     },
@@ -425,7 +434,16 @@ pub(crate) fn explain(error: clap::Error) -> Result<u8> {
             let said =
                 text.split("\n\n").take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"));
             let parts: Vec<_> = said.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
-            let hint = if error.kind() == ErrorKind::ValueValidation { "" } else { "; see --help" };
+            let runs_programs = ["session", "attach", "launch", "submit"]
+                .iter()
+                .any(|name| text.contains(&format!("Usage: berth {name} ")));
+            let hint = match error.kind() {
+                ErrorKind::ValueValidation => "",
+                ErrorKind::UnknownArgument if runs_programs && !text.contains("argument '-") => {
+                    "; a program goes after `--`, see --help"
+                }
+                _ => "; see --help",
+            };
             bail!("{}{hint}", parts.join("; ").trim_start_matches("error: "))
         }
     }

@@ -284,7 +284,9 @@ pub(crate) async fn up(wanted: &Up) -> Result<Client> {
         let is_changed = (config, set) != (&before.config, &before.set)
             || local.nodes().take(before.nodes as usize).any(|(name, _)| relabels(name));
         if is_changed && before.nodes > 0 {
-            say("Daemons that already run keep their settings: for the new ones, run `berth down` first.");
+            say(
+                "Daemons that already run keep their settings: for the new ones, run `berth down` first, which ends every session.",
+            );
         }
     }
     if local.start_missing().await? {
@@ -328,6 +330,12 @@ pub(crate) async fn down() -> Result<()> {
                 .iter()
                 .map(|session| session.id)
                 .collect();
+            if !ids.is_empty() {
+                remark(format_args!(
+                    "Cancelling the sessions that are left ({}), paused and reserved ones too.",
+                    ids.len()
+                ));
+            }
             sessions::cancel(&admin, &ids, true).await?;
         }
         Err(error) => say(format_args!("Sessions are ended without the controller: {error:#}")),

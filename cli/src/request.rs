@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use berth_proto::api::{Lifecycle, Resources, SessionRequest, WrittenRequest};
+use berth_proto::api::{Lifecycle, OVERRIDABLE, Resources, SessionRequest, WrittenRequest};
 use berth_proto::document;
 use berth_proto::units::{Span, Time};
 use berth_uenv::Source;
@@ -37,7 +37,19 @@ pub(crate) async fn build(flags: &Session, defaults: &Defaults) -> Result<Sessio
     if let Some(uenv) = flags.uenv.clone().or(environment.uenv.take()) {
         environment.uenv = Some(find_own_images(&uenv).await?);
     }
+    let has_gpus = flags.gpus.is_some() || flags.gpus_per_node.is_some();
+    let flagged = [
+        flags.nodes.is_some(),
+        flags.cpus.is_some(),
+        has_gpus,
+        flags.network.is_some(),
+        flags.class.is_some(),
+        flags.checkpoint.is_some(),
+    ];
+    let given =
+        OVERRIDABLE.into_iter().zip(flagged).filter(|(_, is_given)| *is_given).map(|(pointer, _)| pointer.into());
     Ok(SessionRequest {
+        given: given.chain(file.given).collect(),
         name: flags.name.clone().or(file.name).filter(|name| !name.is_empty()),
         tenant: flags.tenant.clone().or(file.tenant).or(defaults.tenant.clone()),
         vcluster: flags.vcluster.clone().or(file.vcluster).or(defaults.vcluster.clone()),

@@ -105,7 +105,7 @@ pub enum Call {
 words!(Action { Pause = "pause", Resume = "resume", Finish = "finish", Retry = "retry", Continue = "continue" });
 words!(SnapshotAction { Create = "create", Restore = "restore", Delete = "delete" });
 words!(Checkpoint { None = "none", Signal = "signal" });
-words!(NodeAction { Drain = "drain", Resume = "resume", Remove = "remove", Evict = "evict", Upgrade = "upgrade" });
+words!(NodeAction { Drain = "drain", Resume = "resume", Remove = "remove",  Upgrade = "upgrade" });
 
 /// What is answered by a stream of bytes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -228,6 +228,10 @@ pub struct SessionRequest {
     /// From 0 to 10. A higher class may take the nodes of a lower one.
     pub class: u8,
     pub checkpoint: Checkpoint,
+    /// JSON pointers to the fields that were given, and so go over a template's even with their default value.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[cfg_attr(feature = "openapi", schema(ignore))]
+    pub given: Vec<String>,
     /// `definition_id` means the same.
     #[serde(deserialize_with = "optional_scalar")]
     pub template: Option<String>,
@@ -251,6 +255,7 @@ impl Default for SessionRequest {
             detach: false,
             sensitive: false,
             log: true,
+            given: Vec::new(),
             class: 0,
             checkpoint: Checkpoint::None,
             template: None,
@@ -263,6 +268,10 @@ impl Default for SessionRequest {
         }
     }
 }
+
+/// The fields whose default is a value that somebody may well ask for.
+pub const OVERRIDABLE: [&str; 6] =
+    ["/resources/nodes", "/resources/cpus", "/resources/gpus", "/environment/network", "/class", "/checkpoint"];
 
 impl Document for SessionRequest {}
 
@@ -278,7 +287,7 @@ impl<'de> Deserialize<'de> for WrittenRequest {
 }
 
 impl SessionRequest {
-    /// `base`, with whatever this request has that is not the default.
+    /// `base`, with whatever this request has that was given or is not the default.
     pub fn over(&self, base: &Self) -> Result<Self, String> {
         fn lay(over: Value, default: &Value, base: &mut Value) {
             match over {
@@ -290,7 +299,11 @@ impl SessionRequest {
             }
         }
         let mut laid = json!(base);
-        lay(json!(self), &json!(Self::default()), &mut laid);
+        let own = json!(Self { given: Vec::new(), ..self.clone() });
+        for pointer in self.given.iter().filter(|pointer| OVERRIDABLE.contains(&pointer.as_str())) {
+            laid.pointer_mut(pointer).zip(own.pointer(pointer)).into_iter().for_each(|(laid, own)| *laid = own.clone());
+        }
+        lay(own, &json!(Self::default()), &mut laid);
         let laid: Self = serde_json::from_value(laid).map_err(|why| why.to_string())?;
         // Its type and walltime go together.
         let lifecycle = if self.lifecycle == Lifecycle::default() { &base.lifecycle } else { &self.lifecycle };
@@ -312,7 +325,13 @@ impl SessionRequest {
         {
             return Err("template and definition_id differ: give one of the two".into());
         }
-        if value.is_null() { Ok(Self::default()) } else { Self::from_document(value) }
+        if value.is_null() {
+            return Ok(Self::default());
+        }
+        let value = Self::spell_keys(value)?;
+        let given =
+            OVERRIDABLE.into_iter().filter(|pointer| value.pointer(pointer).is_some()).map(Into::into).collect();
+        Ok(Self { given, ..Self::from_document(value)? })
     }
 }
 

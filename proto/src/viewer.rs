@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::frame;
 use crate::quic::MAX_WINDOW;
+use crate::units::{Span, Time};
 use crate::wire::{CHUNK, Channel, Code, Credit, Error, STDIN_WINDOW};
 
 /// What is in flight when a slow screen sets the pace. A screen that draws 2 MiB/s shows it in 8 ms.
@@ -198,6 +199,13 @@ impl Outflow {
     pub fn is_sent(&self) -> bool {
         self.sent == self.end()
     }
+}
+
+/// How long to wait for the next keepalive: at most `interval`, and until a time on which all viewers agree. A node with
+/// thousands of them then wakes once for many.
+pub fn keepalive_wait(interval: Duration, now: Time) -> Duration {
+    let interval = Span::from(interval).0;
+    Duration::from_millis(interval - (now.0 + interval) % (interval / 15).max(1))
 }
 
 #[cfg(test)]

@@ -129,3 +129,8 @@ def test_cancel_grades_nothing_and_finish_passes_over_what_is_not_there(cluster)
     cluster.run("finish", plain)
     assert (states(cluster, graded)[-3:], cluster.show(graded)["score"]) == (["ready", "stopping", "cancelled"], None)
     assert states(cluster, plain)[-3:] == ["ready", "stopping", "completed"]
+
+
+def test_a_fault_of_the_grader_is_told_on_pipes_too(cluster):
+    code, _, said = cluster.attempt("session", "--template", apply(cluster, rubric=[step("x", "./none")]), "--", "true")
+    assert (code, said) == (0, b"[berth] Session 1: grading failed: the check x exited with code 127.\n")

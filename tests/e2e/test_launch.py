@@ -3,8 +3,10 @@
 import random
 import signal
 import subprocess
+from pathlib import Path
 
 import pytest
+from harness.faults import stopped
 from harness.waiting import PATIENCE, until
 
 
@@ -86,3 +88,20 @@ def test_a_stalled_reader_holds_up_nobody_else_and_loses_nothing(cluster):
     assert stalled.stdout.read(1) == b"\0"
     assert cluster.sh(1, "echo other") == "other"
     assert len(stalled.stdout.read()) == (20 << 20) - 1
+
+
+def test_a_task_that_holds_its_pipes_lock_holds_up_no_other(cluster, work):
+    session, mux = cluster.detached(), cluster.pids()[2]
+    # With output waiting in the pipe, a splice from a quiet socket sleeps with the pipe's lock.
+    program = f"""import os, socket, time
+quiet = socket.socketpair()
+print(os.getpid(), flush=True)
+while not os.path.exists("{work}/go"): time.sleep(0.01)
+os.write(1, b"waiting")
+os.splice(quiet[0].fileno(), 1, 1)"""
+    holder = cluster.start("launch", session, "--", "python3", "-c", program)
+    pid = int(holder.stdout.readline())
+    with stopped(mux):
+        (work / "go").touch()
+        until(lambda: "unix" in Path(f"/proc/{pid}/wchan").read_text(), "the splice")
+    assert cluster.sh(session, "echo free") == "free"

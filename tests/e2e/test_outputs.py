@@ -135,7 +135,7 @@ def test_they_are_collected_though_the_controller_dies_halfway(cluster):
 
 
 def test_too_much_is_told_and_nothing_is_overwritten_or_taken_on_trust(clusters, work):
-    cluster = clusters().up(limits__outputs="1M", storage__url=work / "storage")
+    cluster = clusters().up(limits__outputs="1M", node__scratch=work, storage__url=work / "storage")
     cluster.attempt("session", "--", "sh", "-c", "head -c 2M /dev/zero > $BERTH_OUTPUTS/x")
     assert "limit of 1M" in cluster.wait_for_state(1, "completed", "failed")["reason"]
     session = script(cluster, "printf 1 > x")

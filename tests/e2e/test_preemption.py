@@ -40,8 +40,10 @@ def test_the_example_job_goes_on_from_its_checkpoint(cluster, work):
         and waiting["walltime_left"][:3] == "59m"
     )
     restart_controller(cluster)
+    returning = cluster.terminal("attach", 1, "--keep", "--", "cat")
+    returning.expect(b"is queued: position 1")
     cluster.run("cancel", urgent)
-    cluster.wait_for_state(1, "ready")
+    cluster.wait_for_state(1, "running")
     limit = reached + 5
     assert cluster.run("attach", 1, "--", job, limit) == f"starting at {reached}\ntotal {sum(range(limit))}"
     assert states(cluster, 1)[4:9] == ["running", "paused", "pending", "resuming", "ready"]
@@ -114,7 +116,7 @@ def test_a_slot_is_held_and_never_booked_twice(cluster):
     )
     cluster.run("cancel", slot["id"])
     cluster.wait_for_state(long, "ready")
-    assert "not after" in cluster.refusal("session", "--start", "2001-01-01T09:00", "--end", "2001-01-02")
+    assert "which is past" in cluster.refusal("session", "--start", "2001-01-01T09:00", "--end", "2001-01-02")
 
 
 def test_setup_begins_before_the_slot_and_its_end_expires_the_session(cluster):

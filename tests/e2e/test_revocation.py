@@ -81,11 +81,10 @@ def test_expiry_ends_no_open_terminal_and_the_token_can_still_be_revoked(cluster
     assert terminal.finish() == 255
 
 
-def test_a_node_that_is_removed_by_force_loses_its_viewers_and_ends_its_sandboxes(cluster):
+def test_a_node_that_is_removed_loses_its_viewers_and_ends_its_sandboxes(cluster):
     terminal, pid = open_shell(cluster)
     _, keeper, _ = cluster.pids()
-    assert "--force" in cluster.refusal("node", "remove", "n1")
-    cluster.run("node", "remove", "n1", "--force")
+    cluster.run("node", "remove", "n1")
     assert terminal.finish() == 255 and b"n1 was removed" in terminal.seen
     assert "n1 was removed" in cluster.wait_for_state(1, "failed")["reason"]
     wait_for_end(pid)

@@ -100,7 +100,10 @@ def test_drain_resume_and_remove(cluster):
     waiting = queue(cluster)
     assert (cluster.node()["state"], cluster.show(waiting)["state"]) == ("draining", "pending")
     assert cluster.sh(running, "echo on") == "on"
-    assert "still has sessions" in cluster.refusal("node", "remove", "n1")
+    asked = cluster.terminal("node", "remove", "n1")
+    asked.expect(b"(1) will fail at once. Remove it? [y/N]")
+    asked.type(b"\n")
+    assert asked.finish() == 255
     cluster.run("node", "resume", "n1")
     cluster.wait_for_state(waiting, "ready")
 

@@ -119,13 +119,13 @@ def test_a_vcluster_forces_it_and_the_nodes_are_exclusive(clusters):
 
 def test_tampering_is_seen(cluster):
     cluster.run("session", "--sensitive", "--", "seq", "100")
-    # The viewer's leaving is recorded after the command has returned.
+    # The viewer's leaving, some 60 bytes, is recorded after the command has returned, and anchored later still.
     kill(cluster.pids()[0])
     cluster.up()
     whole, cast = tape(cluster).read_bytes(), cluster.run("recording", 1)
     first, middle = 12 + int.from_bytes(whole[8:12]), len(whole) // 2
     flipped = whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :]
-    for forged in (flipped, whole[:-1], whole[:first], whole[:8] + whole[first:], b""):
+    for forged in (flipped, whole[:-80], whole[:first], whole[:8] + whole[first:], b""):
         tape(cluster).write_bytes(forged)
         assert "fails verification" in cluster.refusal("recording", 1)
     (path := tape(cluster)).unlink()

@@ -44,6 +44,7 @@ def test_steps_run_by_their_needs_and_side_by_side(cluster):
     ]
     apply(cluster, setup=setup, variables={"level": "easy", "count": 1})
     assert "it has: count, level" in cluster.refusal("session", "--template", "lab", "--var", "levl=hard")
+    assert "a whole number" in cluster.refusal("session", "--template", "lab", "--var", "count=many")
     terminal = cluster.terminal(
         "session", "--template", "lab", "--var", "level=hard", "--var", "count=3", "--", "cat", "both"
     )
@@ -140,3 +141,23 @@ def test_an_empty_pool_falls_back_to_setup(cluster):
     assert cluster.run("session", "--template", "lab", "--", "cat", "f") == "built"
     cluster.run("template", "delete", "lab")
     until(lambda: cluster.node()["sessions"] == 0, "the pool to be given up")
+
+
+def test_what_is_given_goes_over_the_template_even_if_it_is_the_default(clusters):
+    cluster = clusters().up("--nodes", 2)
+    apply(cluster, session={"resources": {"nodes": 2}, "class": 3})
+    for options, wanted in (((), (2, 3)), (("-N", 1), (1, 3)), (("-f", "-"), (2, 0))):
+        session = cluster.show(cluster.detached("--template", "lab", *options, input=b"Class: 0"))
+        assert (len(session["nodes"]), session["class"]) == wanted
+    assert "no vcluster" in cluster.refusal("template", "apply", "-", input=b"{name: x, session: {vcluster: nope}}")
+
+
+@pytest.mark.root
+def test_a_fixed_template_gives_nobody_more_time(cluster, guest):
+    student = guest(cluster, FIRST)
+    apply(cluster, fixed=True, variables={"level": "hard"}, session={"lifecycle": {"walltime": "5m"}})
+    for options in (("-t", "9h"), ("--end", "+9h"), ("--var", "level=easy")):
+        assert "is fixed" in student.refusal("session", "--template", "lab", *options)
+    session = student.detached("--template", "lab")
+    assert "is fixed" in student.refusal("extend", session, "1h") and "is fixed" in student.refusal("pause", session)
+    cluster.run("pause", session)

@@ -85,7 +85,9 @@ def test_login_on_the_controllers_machine_asks_the_kernel(cluster, clusters):
     first.run("login", "--socket", cluster.home / "controller.sock", env={"USER": "root"})
     assert first.show(first.detached())["owner"] == FIRST.name
     assert (first.home / "credentials.json").stat().st_mode & 0o077 == 0
-    assert [path for path in cluster.home.iterdir() if path.is_file() and path.stat().st_mode & 0o077] == []
+    assert [path.name for path in cluster.home.iterdir() if path.is_file() and path.stat().st_mode & 0o077] == [
+        "ca.pem"
+    ]
 
 
 def test_tokens_expire_and_can_be_revoked(cluster):

@@ -10,7 +10,8 @@ from harness.waiting import until
 
 FILL = r"""cd $BERTH_WORKSPACE; mkdir -p deep/er empty; echo text > deep/er/file; ln deep/er/file hard
 ln -s /etc/passwd out; ln -s deep/er near; mkfifo fifo; echo x > $'odd\nname \xff'; head -c 3000000 /dev/urandom > big
-truncate -s 2G sparse; echo end >> sparse; chmod 4751 big; touch -d '2001-02-03 04:05:06.789' hard deep; chmod 500 deep/er"""
+truncate -s 2G sparse; echo end >> sparse; chmod 4751 big
+touch -d '2001-02-03 04:05:06.789' hard deep; chmod 500 deep/er"""
 DESCRIBE = r"""cd $BERTH_WORKSPACE; find . -printf '%p %y %m %n %T@ %l\n' | sort | cat -v; md5sum big hard
 stat -c %s sparse; test $(du -k sparse | cut -f1) -lt 100"""
 
@@ -125,7 +126,7 @@ def test_only_an_idle_session_is_paused(clusters, work):
 def test_after_a_lost_node_a_task_runs_again_only_if_asked(clusters, work, choice, runs):
     cluster = clusters().up("--nodes", 2, timeouts__node_lost="3s", node__scratch=work)
     session = cluster.detached()
-    cluster.run("submit", session, "--", "sh", "-c", f"echo $BERTH_NODE >> runs; test $BERTH_NODE = n2 || sleep 600")
+    cluster.run("submit", session, "--", "sh", "-c", "echo $BERTH_NODE >> runs; test $BERTH_NODE = n2 || sleep 600")
     cluster.run("submit", session, "--", "true")
     until((work / "runs").exists, "the task")
     with stopped(cluster.pids()[1]):

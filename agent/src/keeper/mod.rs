@@ -153,7 +153,11 @@ impl Keeper {
             }) {
                 self.mux.stop();
                 self.deposit.withdraw_copy(&self.manager, &self.state);
-                let _ = self.state.cgroup.remove();
+                self.state.terminals.clear();
+                // Pumps end as soon as they find their sockets closed.
+                let _ = (0..100).any(|_| {
+                    self.state.cgroup.remove().inspect_err(|_| std::thread::sleep(Duration::from_millis(2))).is_ok()
+                });
                 info!("keeper_stopped");
                 return result;
             }

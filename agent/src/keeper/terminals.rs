@@ -76,7 +76,8 @@ impl Keeper {
             return Err(Code::Conflict.because(format!("session {} is not running", sandbox.session)));
         };
         let ring = self.make_ring(program.pipes, purpose, found.wishes).map_err(|error| self.explain(&error))?;
-        let launch = Launch { program, footprint: &found.footprint, entrance, heritage: &self.state.heritage };
+        let pumps = program.pipes.then(|| self.state.cgroup.leaf("pumps")).flatten();
+        let launch = Launch { program, footprint: &found.footprint, entrance, heritage: &self.state.heritage, pumps };
         let (child, mut ends) = launch.start(size).map_err(|error| self.explain(&error))?;
         ends.input.take_if(|_| purpose.job().is_some());
         let key = TerminalKey { sandbox, number: found.terminals_opened + 1 };

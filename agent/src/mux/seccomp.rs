@@ -36,7 +36,7 @@ const ALLOWED: &[c_long] = &[
     libc::SYS_bind,        // the uplink's own port
     libc::SYS_connect,     // the controller, and name servers
     libc::SYS_accept4,     // commands inside sessions, and porters
-    libc::SYS_shutdown,    // the end of a stream from inside
+    libc::SYS_shutdown,    // tells a task's pump that its program has ended
     libc::SYS_sendmsg,     // QUIC, and the keeper
     libc::SYS_recvmsg,     // the keeper, with descriptors
     libc::SYS_recvmmsg,    // QUIC, in batches
@@ -87,12 +87,18 @@ const RESTRICTED: &[(c_long, u8, u64, &[u64])] = &[
         u64::MAX,
         &[libc::AF_INET as u64, libc::AF_INET6 as u64, libc::AF_UNIX as u64, libc::AF_NETLINK as u64],
     ),
-    // A window's size, O_NONBLOCK, and the length of a name server's answer. Never TIOCSTI.
+    // A window's size, a signal to a terminal's foreground, O_NONBLOCK, and the length of a name server's answer. Never TIOCSTI.
     (
         libc::SYS_ioctl,
         1,
         u64::MAX,
-        &[libc::TIOCGWINSZ as u64, libc::TIOCSWINSZ as u64, libc::FIONBIO as u64, libc::FIONREAD as u64],
+        &[
+            libc::TIOCGWINSZ as u64,
+            libc::TIOCSWINSZ as u64,
+            libc::TIOCSIG as u64,
+            libc::FIONBIO as u64,
+            libc::FIONREAD as u64,
+        ],
     ),
     // Reads its own limit on descriptors.
     (libc::SYS_prlimit64, 0, u64::MAX, &[0]),

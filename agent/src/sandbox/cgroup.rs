@@ -148,6 +148,12 @@ impl Cgroup {
         }
     }
 
+    /// A cgroup below this one in the unified tree, made if need be.
+    pub(crate) fn leaf(&self, name: &str) -> Option<fs::File> {
+        let path = self.unified.as_ref()?.join(name);
+        fs::File::open(&path).or_else(|_| make(&path).and_then(|()| fs::File::open(&path))).ok()
+    }
+
     fn directories(&self) -> BTreeSet<&PathBuf> {
         self.unified.iter().chain(self.controllers.values()).collect()
     }

@@ -13,6 +13,7 @@ pub(crate) mod members;
 mod mounts;
 pub(crate) mod porter;
 pub(crate) mod program;
+mod pump;
 mod shepherd;
 mod signature;
 mod ssh_commands;

@@ -20,7 +20,7 @@ use rustix::pty::OpenptFlags;
 use rustix::termios::OptionalActions;
 use serde::{Deserialize, Serialize};
 
-use super::{Entrance, Footprint, environment, is_root, shepherd, ssh_commands};
+use super::{Entrance, Footprint, environment, is_root, pump, shepherd, ssh_commands};
 use crate::sys::fd::Fd;
 use crate::sys::process::{self, Child, FAILURE};
 
@@ -34,7 +34,7 @@ pub(crate) const USUAL_DESCRIPTORS: u64 = 1024;
 /// The agent's ends of a program's standard I/O.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Ends {
-    /// A PTY's master, or the pipes of stdout and stderr.
+    /// A PTY's master, or stdout and stderr.
     pub(crate) outputs: Vec<Fd>,
     pub(crate) input: Option<Fd>,
 }
@@ -53,6 +53,8 @@ pub(crate) struct Launch<'a> {
     pub(crate) footprint: &'a Footprint,
     pub(crate) entrance: &'a Entrance,
     pub(crate) heritage: &'a Heritage,
+    /// The cgroup of tasks' pumps: apart from the sandbox's, since a slow viewer's output outlives that.
+    pub(crate) pumps: Option<File>,
 }
 
 pub(super) fn open_pty(program: &Program, size: Size) -> io::Result<(Ends, Vec<OwnedFd>)> {
@@ -100,6 +102,8 @@ impl Launch<'_> {
     /// What goes wrong after the fork is told on the program's stderr and by its exit code, as a shell would.
     pub(crate) fn start(&self, size: Size) -> io::Result<(Child, Ends)> {
         let (ends, theirs) = if self.program.pipes { open_pipes()? } else { open_pty(self.program, size)? };
+        // Before the program runs, so that the keeper never touches a pipe that it could hold.
+        let ends = if self.program.pipes { pump::start(ends, self.pumps.as_ref().map(AsFd::as_fd))? } else { ends };
         let stdio = [0, 1, 2].map(|number| theirs[number % theirs.len()].as_fd());
         let keep = [&stdio[..], &self.entrance.namespace_fds()].concat();
         let program = || {

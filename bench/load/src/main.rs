@@ -1,6 +1,7 @@
 //! The load that bench/run puts on berth. Each command prints its figures as lines of JSON.
 
 mod agents;
+mod bare;
 mod controller;
 mod creations;
 mod line;
@@ -20,6 +21,8 @@ enum Command {
     Create(creations::Options),
     /// Carries packets between two TUN devices, late and not all of them, until stdin ends
     Line(line::Options),
+    /// Runs a program on a terminal that is as many hops away as with berth
+    Bare(bare::Options),
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -30,5 +33,6 @@ async fn main() -> Result<()> {
         Command::Agents(options) => agents::run(options).await,
         Command::Create(options) => creations::run(options).await,
         Command::Line(options) => line::run(options).await,
+        Command::Bare(options) => bare::run(options),
     }
 }

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use berth_proto::ids;
-use berth_proto::viewer::Inflow;
+use berth_proto::units::Time;
+use berth_proto::viewer::{Inflow, keepalive_wait};
 use berth_proto::wire::{self, Channel, ClientFrame, Keepalive, Leave, Open, Program, ServerFrame, Size};
 use berth_proto::wire::{client_frame, leave, request, server_frame};
 use quinn::Connection;
@@ -82,7 +83,7 @@ impl Viewer {
         let server_frame::Kind::Opened(opened) = answer else { bail!("the terminal was not opened") };
         inflow.set_round_trip(Duration::from_micros(opened.round_trip_us.into()) + connection.rtt());
         let period = Duration::from_millis(opened.keepalive_ms.max(1).into());
-        let keepalives = interval_at(tokio::time::Instant::now() + period, period);
+        let keepalives = interval_at(tokio::time::Instant::now() + keepalive_wait(period, Time::now()), period);
         let mut viewer = Self { connection, stream, inflow, keepalives, used: watch::Sender::new(()) };
         while viewer.inflow.received() == 0 {
             let frame = viewer.stream.reader.next(wire::MESSAGE_LIMIT).await?;

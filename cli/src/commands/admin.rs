@@ -1,5 +1,7 @@
 //! The commands for nodes and tokens.
 
+use std::io::IsTerminal;
+
 use anyhow::Result;
 use berth_proto::api::{self, Call, NodeAction, Page};
 use berth_proto::hostlist;
@@ -7,7 +9,7 @@ use berth_proto::units::ByteSize;
 
 use crate::arguments::{Node, Token};
 use crate::client::Client;
-use crate::output::{Column, Output, or_dash, print, remark};
+use crate::output::{Column, Output, message, or_dash, print, remark};
 
 const NODE_COLUMNS: &[Column<api::Node>] = &[
     ("NODE", false, |node| node.name.clone()),
@@ -45,19 +47,42 @@ async fn print_token(client: &Client, call: &Call) -> Result<()> {
     print(client.call::<api::Token>(call).await?.token.unwrap_or_default())
 }
 
+async fn confirm_removal(client: &Client, list: &str) -> Result<()> {
+    let (names, page) =
+        (hostlist::expand(list).map_err(anyhow::Error::msg)?, client.call::<Page<api::Node>>(&Call::Nodes).await?);
+    let sessions: usize = page.items.iter().filter(|node| names.contains(&node.name)).map(|node| node.sessions).sum();
+    if sessions > 0 {
+        eprint!(
+            "{} ",
+            message(format_args!("The sessions on {list} ({sessions}) will fail at once. Remove it? [y/N]"))
+        );
+        let answer = std::io::stdin().lines().next().transpose()?.unwrap_or_default();
+        anyhow::ensure!(
+            answer.trim().to_lowercase().starts_with('y'),
+            "nothing was removed: `berth node drain {list}` lets them end first"
+        );
+    }
+    Ok(())
+}
+
 pub(super) async fn node(client: &Client, command: Node) -> Result<()> {
     let (names, action) = match command {
         Node::JoinToken { node, lifetime } => return print_token(client, &Call::JoinToken { node, lifetime }).await,
         Node::Drain(names) => (names, NodeAction::Drain),
         Node::Resume(names) => (names, NodeAction::Resume),
-        Node::Remove { names, force } => (names, if force { NodeAction::Evict } else { NodeAction::Remove }),
+        Node::Remove { names, force } => {
+            if !force && std::io::stdin().is_terminal() {
+                confirm_removal(client, &names.list).await?;
+            }
+            (names, NodeAction::Remove)
+        }
         Node::Upgrade(names) => (names, NodeAction::Upgrade),
     };
     for name in hostlist::expand(&names.list).map_err(anyhow::Error::msg)? {
         let api::Node { name, state, release, .. } = client.call(&Call::Node { name, action }).await?;
         remark(match action {
             NodeAction::Drain | NodeAction::Resume => format!("{name} is {state}."),
-            NodeAction::Remove | NodeAction::Evict => format!("{name} is removed."),
+            NodeAction::Remove => format!("{name} is removed."),
             NodeAction::Upgrade => format!("{name} runs release {release}."),
         });
     }

@@ -15,6 +15,7 @@ mod templates;
 use std::sync::Arc;
 
 use anyhow::Result;
+use berth_proto::api::{Download, Filter};
 
 use crate::arguments::{ClientCommand as Command, Up};
 use crate::client::Client;
@@ -44,12 +45,15 @@ async fn run_with(client: &Arc<Client>, command: Command) -> Result<u8> {
         Command::Forward(flags) => return forward::run(client, flags).await,
         Command::SshProxy(flags) => return ssh::proxy(client, flags).await,
         Command::Cancel { ids, wait } => return sessions::cancel(client, &ids, wait).await,
-        Command::List { all, output } => sessions::list(client, all, output).await?,
+        Command::List { all, state, owner, reservation_id: reservation, output } => {
+            let filter = Filter { live: !all && state.is_none(), state, owner, reservation, ..Filter::default() };
+            sessions::list(client, filter, output).await?;
+        }
         Command::Show { session, output } => sessions::show(client, session.id, output).await?,
         Command::Extend { id, duration } => sessions::extend(client, id, duration).await?,
         Command::Logs { session, follow } => history::logs(client, session.id, follow).await?,
         Command::Events { id, follow, output } => history::events(client, id, follow, output).await?,
-        Command::Recording { id } => history::write_all(client, &berth_proto::api::Download::Recording { id }).await?,
+        Command::Recording { id } => history::write_all(client, &Download::Recording { id }).await?,
         Command::Outputs { session, get, output } => outputs::run(client, session.id, get.as_deref(), output).await?,
         Command::Web => login::web(client).await?,
         Command::Lifecycle(command) => lifecycle::run(client, command).await?,

@@ -19,7 +19,7 @@ use crate::arguments::{self, Attach, Launch, Viewing};
 use crate::client::Client;
 use crate::credentials::variable;
 use crate::defaults::Defaults;
-use crate::output::{or_dash, print, remark};
+use crate::output::{or_dash, print, remark, say};
 use crate::request;
 use crate::viewer::{self, EscapeKey, Signals};
 
@@ -116,9 +116,12 @@ pub(super) async fn session(client: &Arc<Client>, mut flags: arguments::Session)
     {
         let mut signals = Signals::catch()?;
         tokio::select! {
-            ended = see_out(client, ending) => drop(ended?),
-            _ = signals.next_fatal() => {}
+                    ended = see_out(client, ending) => {
+            // What follows the program's own end is a fault of collecting, grading or teardown.
+            ended?.reason.iter().filter_map(|reason| reason.split_once("; ")).for_each(|(_, fault)| say(format_args!("Session {id}: {fault}.")));
         }
+                    _ = signals.next_fatal() => {}
+                }
     }
     result
 }
@@ -133,9 +136,8 @@ async fn give_up(client: &Client, id: SessionId, signal: Signal) -> Result<u8> {
 }
 
 async fn wait_until_up(client: &Client, session: Session) -> Result<Session> {
-    let has_started = |session: &Session| {
-        session.started_at.is_some() && session.state >= State::Ready && session.state < State::Collecting
-    };
+    let has_started =
+        |session: &Session| session.state.is_up() || matches!(session.state, State::Paused | State::Interrupted);
     let session = watch(client, session, has_started).await?;
     ensure!(
         session.state.is_up() || session.detach && session.state == State::Paused,
@@ -157,7 +159,22 @@ pub(super) async fn attach(client: &Arc<Client>, flags: Attach) -> Result<u8> {
         program: Some(Program { command: flags.command.unwrap_or_default(), ..program(flags.argv) }),
         ..Open::default()
     };
-    view(client, open, &flags.viewing, &Defaults::load()?, Signals::catch()?).await
+    let (id, defaults) = (flags.session.id, Defaults::load()?);
+    let result = view(client, open.clone(), &flags.viewing, &defaults, Signals::catch()?).await;
+    let is_refused =
+        |error: &anyhow::Error| error.to_string().starts_with(&format!("session {id} is not running: it is"));
+    let is_coming_back =
+        |session: &Session| session.started_at.is_some() && matches!(session.state, State::Pending | State::Resuming);
+    if !result.as_ref().is_err_and(is_refused) {
+        return result;
+    }
+    let Some(session) = client.call(&Call::Show { id }).await.ok().filter(is_coming_back) else { return result };
+    let mut signals = Signals::catch()?;
+    tokio::select! {
+        session = wait_until_up(client, session) => session?,
+        signal = signals.next_fatal() => return Ok(viewer::exit_code_for(signal)),
+    };
+    view(client, open, &flags.viewing, &defaults, signals).await
 }
 
 pub(super) async fn launch(client: &Arc<Client>, flags: Launch) -> Result<u8> {

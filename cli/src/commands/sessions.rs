@@ -25,7 +25,14 @@ const COLUMNS: &[Column<Session>] = &[
     ("TENANT", true, |session| or_dash(session.tenant.as_ref())),
     ("CREATED", true, |session| format!("{:.0}", session.created_at)),
     ("EXIT", true, |session| or_dash(session.exit_code)),
-    ("REASON", false, |session| session.reason.clone().unwrap_or_default()),
+    ("TEMPLATE", true, |session| or_dash(session.template.as_ref())),
+    ("SCORE", true, |session| {
+        or_dash(session.score.as_ref().map(|score| format!("{}/{}", score.points.0, score.max.0)))
+    }),
+    ("REASON", false, |session| match session.timeslot_start.filter(|_| session.state == api::State::Scheduled) {
+        Some(start) => format!("starts at {start:.0}"),
+        None => session.reason.clone().unwrap_or_default(),
+    }),
 ];
 
 const TERMINAL_COLUMNS: &[Column<api::Terminal>] = &[
@@ -66,7 +73,10 @@ const CHECK_COLUMNS: &[Column<api::Check>] = &[
 ];
 
 pub(super) fn time_left(session: &Session) -> Option<String> {
-    let left = session.deadline.map(|deadline| deadline.since(Time::now())).or(session.walltime_left);
+    let left = session
+        .deadline
+        .map(|deadline| deadline.since(Time::now().max(session.timeslot_start.unwrap_or_default())))
+        .or(session.walltime_left);
     (!session.state.has_ended()).then(|| left.map_or("unbounded".into(), |left| left.rounded()))
 }
 
@@ -88,8 +98,8 @@ pub(crate) async fn fetch(client: &Client, mut filter: Filter) -> Result<Vec<Ses
     }
 }
 
-pub(super) async fn list(client: &Client, all: bool, output: Output) -> Result<()> {
-    let page = Page { items: fetch(client, Filter { live: !all, ..Filter::default() }).await?, next: None };
+pub(super) async fn list(client: &Client, filter: Filter, output: Output) -> Result<()> {
+    let page = Page { items: fetch(client, filter).await?, next: None };
     output.print(&page, || output.table(&page.items, COLUMNS))
 }
 

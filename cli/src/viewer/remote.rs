@@ -4,7 +4,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use berth_proto::viewer::{Inflow, Outflow};
+use berth_proto::units::Time;
+use berth_proto::viewer::{Inflow, Outflow, keepalive_wait};
 use berth_proto::wire::leave::How;
 use berth_proto::wire::{self, Channel, ClientFrame, Code, Error, ExitCode, Keepalive, Leave, Open, Opened, Repaint};
 use berth_proto::wire::{Resume, ServerFrame, Size, StdinEnd, client_frame, request, server_frame};
@@ -241,7 +242,11 @@ impl Remote {
     fn keep_alive(&mut self) {
         self.send(client_frame::Kind::Keepalive(Keepalive {}));
         self.is_stalled = self.backlogs != [0; 2];
-        self.set_timer(if self.is_stalled { self.keepalive.min(Duration::from_secs(1)) } else { self.keepalive });
+        self.set_timer(if self.is_stalled {
+            self.keepalive.min(Duration::from_secs(1))
+        } else {
+            keepalive_wait(self.keepalive, Time::now())
+        });
     }
 
     fn reconnect(&mut self) {
@@ -282,7 +287,7 @@ impl Remote {
         self.open = Open { node: opened.node.clone(), terminal: opened.terminal, program, resume, ..self.open.clone() };
         self.link = Link::Up { _prober: Prober::start(stream.connection.clone(), self.used.subscribe()), stream };
         self.is_stalled = false;
-        self.set_timer(self.keepalive);
+        self.set_timer(keepalive_wait(self.keepalive, Time::now()));
         if let Some(size) = self.open.size.filter(|_| self.open.size != self.sent_size) {
             self.resize(size);
         }

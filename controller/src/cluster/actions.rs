@@ -200,7 +200,9 @@ impl Cluster {
 
     pub fn extend(&mut self, id: SessionId, by: Walltime) -> Result<(), Error> {
         let record = self.record(id).filter(|record| !record.is_over());
-        let record = record.ok_or_else(|| Code::Conflict.because(format!("session {id} is not running")))?;
+        let record = record.ok_or_else(|| {
+            Code::Conflict.because(format!("session {id} is not running: it has ended, or is ending"))
+        })?;
         let had = record
             .walltime()
             .ok_or_else(|| Code::Conflict.because(format!("session {id} has no time limit to extend")))?;

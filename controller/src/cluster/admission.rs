@@ -156,7 +156,7 @@ impl Cluster {
         if self.holdings.get(&owner).map_or(0, |held| held.sessions) >= most {
             return Err(Code::Limit.because(format!("{owner} has {most} sessions, which is the limit: cancel one")));
         }
-        request.lifecycle = walltime.into();
+        (request.lifecycle, request.given) = (walltime.into(), Vec::new());
         request.sensitive |= vcluster.sensitive;
         request.resources.exclusive |= vcluster.exclusive || request.sensitive;
         // A log is not encrypted.

@@ -35,13 +35,13 @@ impl Cluster {
         self.advance(id);
     }
 
-    pub(super) fn expire(&mut self, id: SessionId) {
+    pub(super) fn expire(&mut self, id: SessionId, exit_code: Option<i32>) {
         let is_slot = self.record(id).is_some_and(|record| record.request.timeslot_end.is_some());
         self.close(
             id,
             State::Expired,
             if is_slot { "its timeslot has ended" } else { "walltime reached" }.into(),
-            None,
+            exit_code,
         );
     }
 

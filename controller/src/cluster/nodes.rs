@@ -247,13 +247,8 @@ impl Cluster {
     }
 
     /// With `force` it goes even while it is connected and has sessions, which fail.
-    pub fn remove(&mut self, name: &str, force: bool) -> Result<(), Error> {
+    pub fn remove(&mut self, name: &str) -> Result<(), Error> {
         let node = self.member(name)?;
-        if !force && node.connection.is_some() && !node.sessions.is_empty() {
-            let count = node.sessions.len();
-            return Err(Code::Conflict
-                .because(format!("{name} still has sessions ({count}): drain it and wait, or end them with --force")));
-        }
         let reason = format!("the node {name} was removed");
         self.store_node(NodeRecord { removed: true, register: None, drain: None, ..node.record.clone() });
         self.give_up(name, &reason);

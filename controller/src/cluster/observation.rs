@@ -113,7 +113,10 @@ impl Cluster {
                 if is_wanted && (has_afterwork || record.is_over()) {
                     self.edit(id)?.leaving = Some(Default::default());
                 }
-                self.close(id, outcome_of(ending), ending.reason.clone(), ending.exit_code);
+                match ending.cause() {
+                    Cause::Deadline => self.expire(id, ending.exit_code),
+                    _ => self.close(id, outcome_of(ending), ending.reason.clone(), ending.exit_code),
+                }
                 self.send_stops(id);
             }
         }

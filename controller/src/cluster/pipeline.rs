@@ -46,7 +46,7 @@ impl Cluster {
             };
             if let Some((_, step)) = steps().find(|(plan, step)| is_fatal(plan, step)) {
                 return Progress::Failed(format!(
-                    "the {pipeline} step {} {}",
+                    "the {pipeline} step {} {} (see `berth logs {id}`)",
                     step.name,
                     step.error.as_deref().unwrap_or("failed")
                 ));

@@ -46,7 +46,7 @@ impl Cluster {
         if let Some(deadline) = record.deadline().filter(|_| is_unwatched)
             && self.has_come(id, deadline)
         {
-            self.expire(id);
+            self.expire(id, None);
             return None;
         }
         let record = self.record(id)?;

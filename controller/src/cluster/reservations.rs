@@ -30,7 +30,10 @@ pub(super) fn complete_slot(request: &mut SessionRequest, walltime: Walltime, no
     let end = request.timeslot_end.or(walltime.span().map(|length| start + length));
     let end = end.ok_or("a reservation needs an end, or a walltime")?;
     if end <= start.max(now) {
-        return Err(format!("the timeslot would end at {end:.0}, which is not after its start and after now"));
+        return Err(format!(
+            "the timeslot would end at {end:.0}, which is {}",
+            if end <= now { "past" } else { "not after its start" }
+        ));
     }
     if start > now + FURTHEST {
         return Err("a timeslot starts within a year".into());

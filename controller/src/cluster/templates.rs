@@ -13,6 +13,7 @@ use berth_proto::wire::{Code, Error, Image};
 use super::admission::demand_of;
 use super::records::{Duty, TemplateRecord};
 use super::{Cluster, SessionRecord};
+use crate::templates::expression::typed;
 use crate::templates::{longest_setup, variable_text};
 
 const MOST_TEMPLATES: usize = 1000;
@@ -55,7 +56,7 @@ impl TemplateRecord {
     }
 
     /// The request, with what it leaves open taken from the template.
-    pub fn complete(&self, request: &SessionRequest) -> Result<SessionRequest, Error> {
+    pub fn complete(&self, request: &SessionRequest, is_admin: bool) -> Result<SessionRequest, Error> {
         let Template { name, variables, session, .. } = &self.template;
         if let Some(unknown) = request.variables.keys().find(|&given| !variables.contains_key(given)) {
             let known = if variables.is_empty() {
@@ -67,6 +68,18 @@ impl TemplateRecord {
                 Code::Invalid.because(format!("the template {name} has no variable {unknown:.60?}; it has: {known}"))
             );
         }
+        if let Some((name, text)) =
+            request.variables.iter().find(|(name, text)| typed(text, &variables[*name]).is_none())
+        {
+            let kind = if variables[name].is_boolean() { "true or false" } else { "a whole number" };
+            return Err(Code::Invalid.because(format!("the variable {name} is {kind}, and {text:.60?} is not")));
+        }
+        let has_own_time =
+            request.lifecycle != Lifecycle::default() || request.timeslot_start.or(request.timeslot_end).is_some();
+        if self.template.fixed && !is_admin && (has_own_time || !request.variables.is_empty()) {
+            return Err(Code::Forbidden
+                .because(format!("the template {name} is fixed: only an admin may change its time or its variables")));
+        }
         let base = SessionRequest { variables: self.default_variables(), ..session.clone() };
         request.over(&base).map_err(|why| Code::Invalid.because(why))
     }
@@ -75,6 +88,15 @@ impl TemplateRecord {
 impl Cluster {
     pub(super) fn template_of(&self, id: SessionId) -> Option<&Arc<TemplateRecord>> {
         self.record(id)?.template.as_ref().and_then(|(name, version)| self.templates.version(name, *version))
+    }
+
+    /// Refuses what would get an owner more time than a fixed template gives.
+    pub fn check_not_fixed(&self, id: SessionId, what: &str) -> Result<(), Error> {
+        match self.template_of(id).filter(|stored| stored.template.fixed) {
+            Some(_) => Err(Code::Forbidden
+                .because(format!("the template of session {id} is fixed, so its owner may not {what} it"))),
+            None => Ok(()),
+        }
     }
 
     /// The current version, unless one is named.
@@ -106,6 +128,7 @@ impl Cluster {
 
     /// The same template again makes no new version.
     pub fn apply_template(&mut self, template: Template, images: Vec<Image>) -> Result<TemplateEntry, Error> {
+        template.session.vcluster.iter().try_for_each(|name| self.find_vcluster(name).map(drop))?;
         let before = self.template(&template.name, None).ok();
         if before.is_none() && self.templates.current().count() >= MOST_TEMPLATES {
             return Err(Code::Limit.because("there are 1,000 templates, which is the limit: delete one"));

@@ -211,7 +211,7 @@ async fn list_nodes(user: User) -> Answer {
     user.call(Call::Nodes).await
 }
 
-/// Drains, resumes, removes or upgrades a node; `evict` removes one that still has sessions. For admins.
+/// Drains, resumes, removes or upgrades a node. The sessions of one that is removed fail. For admins.
 #[utoipa::path(post, path = "/v1/nodes/{name}/{action}", params(("name" = String, Path), ("action" = NodeAction, Path)),
     responses((status = 200, description = "The node", body = api::Node)))]
 async fn manage_node(user: User, Path((name, action)): Path<(String, NodeAction)>) -> Answer {

@@ -70,7 +70,7 @@ impl Caller {
         if self.is_admin {
             Ok(())
         } else {
-            Err(Code::Forbidden.because(format!("only an admin may {action}, and {} is none", self.user)))
+            Err(Code::Forbidden.because(format!("only an admin may {action}, and the user {} is not one", self.user)))
         }
     }
 

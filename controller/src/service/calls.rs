@@ -42,6 +42,9 @@ impl Service {
                 } else {
                     caller.check_oversees(&record)
                 }?;
+                if action == Action::Pause {
+                    self.check_not_fixed(caller, id, "pause")?;
+                }
                 self.change(|shared| shared.cluster.act(&record, action, &caller.user)).await?;
                 json(self.view(id).await?)
             }
@@ -79,6 +82,7 @@ impl Service {
             }
             Call::Extend { id, by } => {
                 caller.check_owns(&self.record(id).await?)?;
+                self.check_not_fixed(caller, id, "extend")?;
                 self.change(|shared| shared.cluster.extend(id, by)).await?;
                 json(self.view(id).await?)
             }
@@ -159,7 +163,8 @@ impl Service {
         }
         let template = request.template.as_ref().map(|name| self.lock().cluster.template(name, None)).transpose();
         let template = template.map_err(|unknown| Code::Invalid.because(unknown))?;
-        let request = template.as_ref().map(|stored| stored.complete(&request)).transpose()?.unwrap_or(request);
+        let request =
+            template.as_ref().map(|stored| stored.complete(&request, caller.is_admin)).transpose()?.unwrap_or(request);
         let images = match &template {
             Some(stored) if stored.template.session.environment.uenv == request.environment.uenv => {
                 stored.images.clone()
@@ -189,6 +194,10 @@ impl Service {
                 Err(error)
             }
         }
+    }
+
+    fn check_not_fixed(&self, caller: &Caller, id: SessionId, what: &str) -> Result<(), Error> {
+        if caller.is_admin { Ok(()) } else { self.lock().cluster.check_not_fixed(id, what) }
     }
 
     pub(crate) async fn apply_template(&self, caller: &Caller, text: String) -> Result<api::TemplateEntry, Error> {
@@ -266,10 +275,7 @@ impl Service {
                     .await?
             }
             NodeAction::Resume => self.change(|shared| shared.cluster.set_drain(name, None)).await?,
-            NodeAction::Remove | NodeAction::Evict => {
-                let force = action == NodeAction::Evict;
-                return self.change(|shared| shared.cluster.remove(name, force)).await.map(|()| before);
-            }
+            NodeAction::Remove => return self.change(|shared| shared.cluster.remove(name)).await.map(|()| before),
             NodeAction::Upgrade => self.upgrade(name).await?,
         }
         self.with(|shared| shared.cluster.node_view(name))

@@ -74,6 +74,7 @@ fn not_running(record: &SessionRecord) -> Error {
             return Code::Conflict.because(format!("session {id} is not running: it is being paused ({reason})"));
         }
         (State::Paused, _) => format!("{why}; `berth resume {id}` wakes it"),
+        (State::Scheduled, _) => format!(", for {:.0}", record.request.timeslot_start.unwrap_or_default()),
         (State::Interrupted, _) => format!("{why}; choose `berth retry {id}` or `berth continue {id}`"),
         _ => why,
     };

@@ -147,7 +147,14 @@ fn known(
     name: &str,
 ) -> Result<(), String> {
     let among = |key: &str, keys: &[&str]| {
-        if keys.contains(&key) { Ok(()) } else { Err(format!("{name} is unknown; there are: {}", keys.join(", "))) }
+        if keys.contains(&key) {
+            Ok(())
+        } else {
+            Err(format!(
+                "{name} is unknown; there are: {}",
+                if keys.is_empty() { "none".into() } else { keys.join(", ") }
+            ))
+        }
     };
     // The grader has a session of its own, which knows no other pipeline.
     let earlier = [Pipeline::Setup, Pipeline::Collect]

@@ -48,14 +48,13 @@ pub(super) fn names(text: &str) -> Result<Vec<String>, String> {
     Ok(names)
 }
 
-/// A variable has the type of the template's value, if its text can have that.
-fn typed(text: &str, default: Option<&Value>) -> Value {
-    let parsed = match default {
-        Some(Value::Bool(_)) => text.to_lowercase().parse::<bool>().ok().map(Value::from),
-        Some(Value::Number(_)) => text.parse::<i64>().ok().map(Value::from),
-        _ => None,
-    };
-    parsed.unwrap_or_else(|| text.into())
+/// A variable's value, with the type of the template's own, if its text can have that.
+pub(crate) fn typed(text: &str, default: &Value) -> Option<Value> {
+    match default {
+        Value::Bool(_) => text.to_lowercase().parse::<bool>().ok().map(Value::from),
+        Value::Number(_) => text.parse::<i64>().ok().map(Value::from),
+        _ => Some(text.into()),
+    }
 }
 
 fn evaluate(text: &str, context: &Value) -> Result<minijinja::Value, minijinja::Error> {
@@ -76,8 +75,11 @@ pub(super) fn try_out(text: &str, variables: &BTreeMap<String, Value>) -> Result
 pub(crate) fn holds(text: &str, record: &SessionRecord, stored: &TemplateRecord) -> Result<bool, String> {
     let view = json!(record.view());
     let session: BTreeMap<_, _> = SESSION.iter().map(|&key| (key, &view[key])).collect();
-    let variables =
-        record.request.variables.iter().map(|(name, text)| (name, typed(text, stored.template.variables.get(name))));
+    let variables = record
+        .request
+        .variables
+        .iter()
+        .map(|(name, text)| (name, stored.template.variables.get(name).and_then(|default| typed(text, default))));
     let steps = record.work.steps.iter().map(|step| {
         let mut fields = json!(step);
         STEP[3..].iter().for_each(|&state| fields[state] = (step.state.word() == state).into());

@@ -34,8 +34,11 @@ pub(crate) fn variable_text(value: &Value) -> String {
 }
 
 pub(crate) fn parse(text: &str) -> Result<Template, String> {
-    if text.len() > LARGEST || text.trim().is_empty() {
-        return Err("a template has a name, and is 1 MiB at most".into());
+    if text.len() > LARGEST {
+        return Err("it is larger than the limit of 1 MiB".into());
+    }
+    if text.trim().is_empty() {
+        return Err("it is empty: a template needs a name at least".into());
     }
     let tree = serde_saphyr::from_str::<Node>(text).unwrap_or_default();
     let value = serde_json::from_str(text).or_else(|_| serde_saphyr::from_str(text).map(|Written(value)| value));

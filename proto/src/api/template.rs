@@ -23,6 +23,8 @@ pub struct Template {
     pub session: SessionRequest,
     /// Text, whole numbers and booleans.
     pub variables: BTreeMap<String, Value>,
+    /// Only admins may change its time or its variables, or pause it.
+    pub fixed: bool,
     #[serde(deserialize_with = "scalar_list")]
     pub ports: Vec<String>,
     pub warm: u32,
@@ -96,6 +98,7 @@ impl Default for Template {
             session: SessionRequest::default(),
             variables: BTreeMap::new(),
             ports: Vec::new(),
+            fixed: false,
             warm: 0,
             health: None,
             health_interval: Span::seconds(5),

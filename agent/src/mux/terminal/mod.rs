@@ -116,7 +116,7 @@ impl Terminal {
     pub(super) fn wake(&mut self, source: Source, event: &mio::event::Event, shared: &mut Shared) {
         let channel = if matches!(source, Source::Stderr(_)) { Channel::Stderr } else { Channel::Stdout };
         if let Some(output) = self.outputs.get_mut(channel as usize) {
-            output.is_readable |= event.is_readable() || event.is_read_closed() && self.ring.has(Flag::Job);
+            output.is_readable |= event.is_readable() || event.is_read_closed() && self.ring.is_pipes();
         }
         if self.awaits_room && (event.is_writable() || event.is_error()) {
             (0..self.viewers.len()).for_each(|viewer| self.give_input(viewer, &[], shared));

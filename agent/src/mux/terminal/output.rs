@@ -2,6 +2,8 @@
 
 use berth_proto::wire::{Channel, ExitCode, Repaint, Size, server_frame};
 
+use rustix::io::Errno;
+
 use super::Terminal;
 use crate::mux::Shared;
 use crate::mux::viewer::Viewer;
@@ -16,13 +18,17 @@ pub(super) const HISTORY: u64 = 1 << 20;
 const HISTORY_AFTER_LAG: u64 = 128 << 10;
 /// How far a viewer may be behind the one that leads before it is repainted.
 const LAG: u64 = 1 << 20;
-/// What a pipe can hold. After a program's end no more is read, lest a background child keep the viewer for ever.
+/// After a terminal's program has ended no more than this is read, lest a background child keep the viewer for ever.
 const LAST_OUTPUT: u64 = 1 << 20;
 
 impl Terminal {
     pub(in crate::mux) fn exited(&mut self, exit: ExitCode) {
         for (output, &channel) in self.outputs.iter_mut().zip(self.ring.channels()) {
-            let end = (!self.ring.has(Flag::Job)).then(|| self.ring.head(channel) + LAST_OUTPUT);
+            // A task's pump passes on what the pipes hold, and then ends. A job's goes on for what it left running.
+            if self.ring.is_pipes() && !self.ring.has(Flag::Job) {
+                let _ = rustix::net::shutdown(&output.fd, rustix::net::Shutdown::Write);
+            }
+            let end = (!self.ring.is_pipes()).then(|| self.ring.head(channel) + LAST_OUTPUT);
             (output.is_readable, output.end) = (true, end);
         }
         self.exit = Some(exit);
@@ -71,8 +77,9 @@ impl Terminal {
             while output.is_readable && self.ring.head(channel) < limit {
                 let filled = self.ring.fill(channel, limit, &output.fd, &mut shared.tally);
                 let (got, asked) = filled.unwrap_or((0, 1));
-                if self.ring.has(Flag::Job) {
-                    (output.is_readable, output.end) = (got > 0, (got == 0 && filled.is_ok()).then_some(0));
+                if self.ring.is_pipes() {
+                    (output.is_readable, output.end) =
+                        (got > 0, (got == 0 && filled != Err(Errno::AGAIN)).then_some(0));
                     self.is_busy |= got >= BUSY;
                     continue;
                 }

@@ -50,7 +50,7 @@ impl Condition<'_> {
             Self::Gpus(1) => "1 GPU".into(),
             Self::Gpus(count) => format!("{count} GPUs"),
             Self::Ports(count) => format!("{count} ports in its pool"),
-            Self::Enforces(what) => format!("the means to enforce `{what}`"),
+            Self::Enforces(what) => format!("the means to enforce `{what}` (`berth doctor` on a node says why)"),
         }
     }
 }
