@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 from harness.controllers import Controllers
-from harness.faults import open_shell, shell_pid, wait_for_end
+from harness.faults import kill, open_shell, running_mux, shell_pid, wait_for_end
 from harness.postgres import Postgres
 from harness.waiting import until
 from test_private_network import SEND, serve
@@ -123,7 +123,11 @@ def test_without_the_database_terminals_go_on_and_changes_get_503(postgres, clus
         assert "database" in api.problem(503, "DELETE", "/v1/sessions/1")
         assert "database" in api.problem(503, "GET", "/v1/sessions")
     assert shell_pid(terminal) == pid
+    kill(running_mux(site.nodes[0].home))
+    assert shell_pid(terminal) == pid
     postgres.start()
+    listeners = "SELECT COUNT(*) FROM pg_stat_activity WHERE query LIKE 'LISTEN%'"
+    until(lambda: postgres.query(listeners) == "1", "the follower to listen again")
     until(lambda: site.api(site.all[1]).request("POST", "/v1/sessions").ok, "the database")
     assert shell_pid(terminal) == pid
 

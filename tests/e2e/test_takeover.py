@@ -26,7 +26,7 @@ class Load:
     """Makes sessions, and tries to be the second viewer of session 1, which is sensitive."""
 
     def __init__(self, site):
-        self.site, self.user, self.acknowledged, self.intrusions = site, site.user, [], 0
+        self.site, self.user, self.acknowledged, self.intrusions = site, site.user, [], []
         self.terminal, self.pid = open_shell(site.user, "--sensitive", "-C", "name:n1")
         self.flows = [Flow(site.user, on_terminal, 0.05) for on_terminal in (True, False)]
         self.ending = threading.Event()
@@ -44,7 +44,7 @@ class Load:
 
     def _intrude(self):
         while not self.ending.wait(0.3):
-            self.intrusions += self.user.attempt("launch", 1, "--", "true")[0] == 0
+            self.intrusions.append(self.user.attempt("launch", 1, "--", "true"))
 
     def wait_until_moving(self):
         for flow in self.flows:
@@ -69,7 +69,8 @@ class Load:
         assert max(collections.Counter(self.site.postgres.query(placed).split()).values()) == 1
         built = [line for node in self.site.nodes for line in logged(node.home / "agent.log", "sandbox_built")]
         assert max(collections.Counter(re.match(r"\d+", line["sandbox"])[0] for line in built).values()) == 1
-        assert self.intrusions == 0
+        assert all(code == 255 for code, _, _ in self.intrusions)
+        assert any(b"one viewer" in said for _, _, said in self.intrusions)
         typed = [json.loads(line) for line in self.user.run("recording", 1).splitlines()[1:]]
         assert any("pid=" in event[2] for event in typed)
 
