@@ -154,8 +154,8 @@ impl Keeper {
                 self.mux.stop();
                 self.deposit.withdraw_copy(&self.manager, &self.state);
                 self.state.terminals.clear();
-                // Pumps end as soon as they find their sockets closed.
-                let _ = (0..100).any(|_| {
+                // Pumps and the servers of images end by themselves, moments after what they served.
+                let _ = (0..1000).any(|_| {
                     self.state.cgroup.remove().inspect_err(|_| std::thread::sleep(Duration::from_millis(2))).is_ok()
                 });
                 info!("keeper_stopped");
