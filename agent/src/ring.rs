@@ -344,6 +344,16 @@ mod tests {
     }
 
     #[test]
+    fn the_ring_of_an_older_agent_reads_whole() {
+        let (memfd, _) = Ring::create(256 << 10, false, 0).unwrap();
+        rustix::io::pwrite(&memfd, include_bytes!("../../tests/fixtures/1/ring"), 0).unwrap();
+        let ring = Ring::open(memfd).unwrap();
+        assert_eq!(ring.history(99), b"\x1b[?2004hshown");
+        assert!(ring.has(Flag::Keep) && !ring.is_pipes() && ring.log_limit() == 1 << 20);
+        assert_eq!(ring.taken_seats().map(|seat| ring.role(seat)).collect::<Vec<_>>(), [Role::Opener]);
+    }
+
+    #[test]
     fn an_interrupted_transfer_is_finished_from_the_kernels_count_or_doubted() {
         let counts = |read, written| Some(Counts { read, written });
         let seat = Seat(FIRST_SEAT);

@@ -111,9 +111,11 @@ words!(NodeAction { Drain = "drain", Resume = "resume", Remove = "remove",  Upgr
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "download", rename_all = "snake_case")]
 pub enum Download {
+    /// With `from`, it starts at that offset, and each chunk with the offset of its end: 8 bytes, big-endian.
     Log {
         id: SessionId,
         follow: bool,
+        from: Option<u64>,
     },
     Output {
         id: SessionId,

@@ -2,6 +2,7 @@
 
 from harness.api import Api
 from harness.faults import gate, kill, open_shell
+from harness.labs import restart_controller
 from harness.waiting import PATIENCE, until
 
 
@@ -46,3 +47,14 @@ def test_a_user_or_the_operator_turns_it_off(clusters):
         cluster.run("session", *options, "--", "echo", "private")
         assert "turned off" in cluster.refusal("logs", 1)
         assert list((cluster.home / "logs").iterdir()) == []
+
+
+def test_following_goes_on_through_a_restart(cluster):
+    session = cluster.detached()
+    cluster.sh(session, "echo one")
+    follower = cluster.start("logs", session, "-f")
+    assert follower.stdout.readline() == b"one\n"
+    restart_controller(cluster)
+    cluster.sh(session, "echo two")
+    cluster.run("cancel", session)
+    assert (follower.stdout.read(), follower.wait(60)) == (b"two\n", 0)

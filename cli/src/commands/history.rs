@@ -24,17 +24,25 @@ const COLUMNS: &[Column<Event>] = &[
 
 /// On a terminal only the text is shown: the terminal would answer old queries, and stay in old modes.
 pub(super) async fn logs(client: &Client, id: SessionId, follow: bool) -> Result<()> {
-    let mut chunks = client.download(&Download::Log { id, follow }, Duration::ZERO).await?;
-    let mut stripper = std::io::stdout().is_terminal().then(anstream::adapter::StripBytes::new);
-    while let Some(mut chunk) = chunks.next().await? {
-        if let Some(stripper) = &mut stripper {
-            chunk = stripper.strip_next(&chunk).flatten().copied().collect();
-        }
-        if !write_out(&chunk)? {
-            break;
+    let (mut stripper, mut from) = (std::io::stdout().is_terminal().then(anstream::adapter::StripBytes::new), 0);
+    let patience = if follow { Duration::MAX } else { Duration::ZERO };
+    loop {
+        let mut chunks = client.download(&Download::Log { id, follow, from: Some(from) }, patience).await?;
+        loop {
+            let chunk = match chunks.next().await {
+                Ok(Some(chunk)) => chunk,
+                Err(error) if follow && error.code() == Code::Unavailable => break,
+                ended => return Ok(ended.map(drop)?),
+            };
+            let (end, bytes) = chunk.split_first_chunk().ok_or_else(crate::client::unexpected)?;
+            from = u64::from_be_bytes(*end);
+            let text =
+                stripper.as_mut().map(|stripper| stripper.strip_next(bytes).flatten().copied().collect::<Vec<_>>());
+            if !write_out(text.as_deref().unwrap_or(bytes))? {
+                return Ok(());
+            }
         }
     }
-    Ok(())
 }
 
 pub(super) async fn write_archive(client: &Client, what: &Download) -> Result<()> {

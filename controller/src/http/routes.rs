@@ -166,7 +166,7 @@ struct Following {
 #[utoipa::path(get, path = "/v1/sessions/{id}/logs", params(("id" = SessionId, Path), Following),
     responses((status = 200, description = "The bytes as the programs wrote them", content_type = "application/octet-stream")))]
 async fn log(user: User, Path(id): Path<SessionId>, Query(Following { follow }): Query<Following>) -> Answer {
-    download(user, Download::Log { id, follow: follow.unwrap_or(false) }, "application/octet-stream").await
+    download(user, Download::Log { id, follow: follow.unwrap_or(false), from: None }, "application/octet-stream").await
 }
 
 /// Lists the files that a session left in BERTH_OUTPUTS. For its owner alone.

@@ -24,6 +24,16 @@ fn pieces(bytes: Bytes) -> impl futures_util::Stream<Item = Result<Bytes, Error>
     stream::iter((0..bytes.len()).step_by(CHUNK).map(move |from| Ok(bytes.slice(from..bytes.len().min(from + CHUNK)))))
 }
 
+/// Cuts the bytes that end at the offset `end` into chunks that each start with the offset of their own end.
+fn marked(bytes: &[u8], end: u64) -> Vec<Bytes> {
+    let mut offset = end - bytes.len() as u64;
+    let mark = |piece: &[u8]| {
+        offset += piece.len() as u64;
+        [&offset.to_be_bytes(), piece].concat().into()
+    };
+    bytes.chunks(CHUNK - 8).map(mark).collect()
+}
+
 impl Service {
     /// No chunk is empty. What refuses the download does so before the first.
     pub(crate) async fn download(self: &Arc<Self>, caller: &Caller, what: Download) -> Result<Chunks, Error> {
@@ -35,7 +45,7 @@ impl Service {
 
     async fn open_download(self: &Arc<Self>, caller: &Caller, what: Download) -> Result<Chunks, Error> {
         let chunks = match what {
-            Download::Log { id, follow } => self.clone().log(caller, id, follow).await?,
+            Download::Log { id, follow, from } => self.clone().log(caller, id, follow, from).await?,
             Download::Output { id, path } => {
                 let record = self.record(id).await?;
                 caller.check_owns(&record)?;
@@ -70,7 +80,13 @@ impl Service {
         Ok(self.storage.read_archive(archive.clone()).await.map_err(damaged)?.map_err(damaged).boxed())
     }
 
-    async fn log(self: Arc<Self>, caller: &Caller, id: SessionId, follow: bool) -> Result<Chunks, Error> {
+    async fn log(
+        self: Arc<Self>,
+        caller: &Caller,
+        id: SessionId,
+        follow: bool,
+        start: Option<u64>,
+    ) -> Result<Chunks, Error> {
         let record = self.record(id).await?;
         // Nobody else could see why a pool's setup or a check has failed.
         if record.duty.is_some() { caller.check_oversees(&record) } else { caller.check_owns(&record) }?;
@@ -92,10 +108,15 @@ impl Service {
             }
             let record = service.record(id).await?;
             service.flush_log(&record, question::Kind::FlushLog(record.sandbox())).await;
-            let (bytes, next) = service.logs.read(record.filing(), from.unwrap_or(0)).await.map_err(internal)?;
-            Ok(Some((bytes.into(), (service, Some(next), !follow || record.state.has_ended()))))
+            let (bytes, next) =
+                service.logs.read(record.filing(), from.or(start).unwrap_or(0)).await.map_err(internal)?;
+            let chunks = if start.is_some() { marked(&bytes, next) } else { vec![bytes.into()] };
+            Ok::<_, Error>(Some((
+                stream::iter(chunks).map(Ok),
+                (service, Some(next), !follow || record.state.has_ended()),
+            )))
         });
-        Ok(rounds.boxed())
+        Ok(rounds.try_flatten().boxed())
     }
 
     /// Nodes send logs at their leisure; this has them send what they have now.
