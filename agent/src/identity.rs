@@ -54,7 +54,7 @@ impl Identity {
         let host =
             rustix::system::uname().nodename().to_string_lossy().split('.').next().unwrap_or_default().to_owned();
         let node = config.node.name.clone().or(stored.as_ref().map(|stored| stored.node.clone())).unwrap_or(host);
-        ids::check_name("node", &node).map_err(|why| anyhow!(why))?;
+        ids::check_name("node", ids::host_of(&node)).map_err(|why| anyhow!(why))?;
         let controller = config.agent.controller.clone().or(stored.as_ref().map(|stored| stored.controller.clone()));
         ensure!(token.grant_key.is_some(), "that is a user's token: a node needs one from `berth node join-token`");
         Ok(Self {

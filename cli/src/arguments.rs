@@ -52,7 +52,7 @@ pub(crate) enum Command {
 pub(crate) enum ClientCommand {
     /// Allocates nodes, waits for them, and opens a terminal
     #[command(
-        after_help = "Examples:\n  berth session -N2 -t 4h -C gpu_type:GH200 --uenv prgenv-gnu/24.11:v1\n  berth session --detach\n  berth session -- make -j"
+        after_help = "Examples:\n  berth session -N2 -t 4h -C gpu_type:GH200 --uenv prgenv-gnu/24.11:v1\n  berth session --slurm-job 4242\n  berth session --detach\n  berth session -- make -j"
     )]
     Session(Box<Session>),
     /// Returns to a kept terminal that has no viewer, or else opens a new one
@@ -151,7 +151,9 @@ pub(crate) enum ClientCommand {
     #[command(after_help = "Example:\n  berth nodes -o wide")]
     Nodes(Output),
     /// Starts a cluster on this machine, in the background; run again, it starts what is missing
-    #[command(after_help = "Example:\n  berth up --nodes 2 --label n1:gpu_type=GH200 --set timeouts.grace=5s")]
+    #[command(
+        after_help = "Examples:\n  berth up --slurm\n  berth up --nodes 2 --label n1:gpu_type=GH200 --set timeouts.grace=5s"
+    )]
     Up(Up),
     /// Ends the sessions of the cluster on this machine, and stops it
     #[command(after_help = "Example:\n  berth down")]
@@ -198,7 +200,7 @@ pub(crate) struct Session {
     /// A label that each node must have; a bare word matches any key or value
     #[arg(short = 'C', long, value_name = "KEY:VALUE")]
     pub(crate) constraint: Vec<String>,
-    /// The queue [default: interactive]
+    /// The queue: a vcluster, or a partition of Slurm's [default: interactive]
     #[arg(short = 'p', long, alias = "partition", value_name = "NAME")]
     pub(crate) vcluster: Option<String>,
     /// Whom the session counts for
@@ -252,6 +254,15 @@ pub(crate) struct Session {
     /// A label to find the session by
     #[arg(long, value_name = "ID")]
     pub(crate) reservation_id: Option<String>,
+    /// Open the session inside a Slurm job that you already have, and leave that running afterwards
+    #[arg(long, alias = "jobid", value_name = "JOBID", value_parser = clap::value_parser!(u64).range(1..=u64::from(u32::MAX)))]
+    pub(crate) slurm_job: Option<u64>,
+    /// Slurm's quality of service
+    #[arg(short, long, value_name = "NAME")]
+    pub(crate) qos: Option<String>,
+    /// A reservation in Slurm
+    #[arg(long, value_name = "NAME")]
+    pub(crate) reservation: Option<String>,
     /// Record all input and output, on exclusive nodes, for one viewer at a time
     #[arg(long)]
     pub(crate) sensitive: bool,
@@ -341,6 +352,9 @@ pub(crate) struct Up {
     /// How many nodes, named n1, n2, … [default: 1]
     #[arg(short = 'N', long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..=64))]
     pub(crate) nodes: Option<u32>,
+    /// On a login node: make each session a Slurm job of yours, and listen where compute nodes can reach it
+    #[arg(long)]
+    pub(crate) slurm: bool,
     /// A label for --constraint to match
     #[arg(long, value_name = "NODE:KEY=VALUE")]
     pub(crate) label: Vec<String>,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use berth_proto::api::{self, Call, Filter, NodeAction, NodeState, Page};
-use berth_proto::config::Config;
+use berth_proto::config::{Config, DEFAULT_VCLUSTER};
 use berth_proto::files;
 use berth_proto::units::{Ports, Span, Time};
 use rustix::process::{PidfdFlags, Signal};
@@ -31,9 +31,16 @@ const PORTS: std::ops::Range<u16> = 20_000..32_000;
 struct Plan {
     port: u16,
     nodes: u32,
+    slurm: bool,
     config: Option<PathBuf>,
     set: Vec<String>,
     labels: Vec<String>,
+}
+
+impl Plan {
+    fn is_up(&self) -> bool {
+        self.nodes > 0 || self.slurm
+    }
 }
 
 struct Local {
@@ -114,6 +121,12 @@ impl Local {
         format!("127.0.0.1:{}", self.plan.port)
     }
 
+    /// Compute nodes have to reach it, unless they are said to be this machine.
+    fn listen(&self) -> Result<String> {
+        let is_far = self.plan.slurm && self.config()?.slurm.address.is_none_or(|host| !host.starts_with("127.0.0.1"));
+        Ok(if is_far { format!("0.0.0.0:{}", self.plan.port) } else { self.address() })
+    }
+
     fn socket(&self) -> PathBuf {
         self.home.join(files::LOGIN_SOCKET)
     }
@@ -124,7 +137,16 @@ impl Local {
 
     fn amend(&mut self, wanted: &Up) -> Result<()> {
         let plan = &mut self.plan;
-        plan.nodes = plan.nodes.max(wanted.nodes.unwrap_or(1));
+        plan.slurm |= wanted.slurm;
+        plan.nodes = plan.nodes.max(wanted.nodes.unwrap_or((!plan.slurm).into()));
+        if wanted.slurm {
+            let has_sbatch = |path| std::env::split_paths(&path).any(|directory| directory.join("sbatch").is_file());
+            ensure!(
+                std::env::var_os("PATH").is_some_and(has_sbatch),
+                "there is no sbatch on PATH: run this on a login node"
+            );
+            merge(&mut plan.set, &[format!("vcluster.{DEFAULT_VCLUSTER}.backend=slurm")]);
+        }
         plan.config = wanted.source.config.as_deref().map(std::path::absolute).transpose()?.or(plan.config.take());
         merge(&mut plan.set, &wanted.source.set);
         merge(&mut plan.labels, &wanted.label);
@@ -201,8 +223,8 @@ impl Local {
     async fn start_missing(&self) -> Result<bool> {
         let (began, admin, mut started) = (Time::now(), Client::at_socket(self.socket()), Vec::new());
         if files::lock_holder(&self.home).is_none() {
-            started
-                .push(self.start("controller", &self.home, |command| _ = command.args(["--listen", &self.address()]))?);
+            let listen = self.listen()?;
+            started.push(self.start("controller", &self.home, |command| _ = command.args(["--listen", &listen]))?);
         }
         let list = async || admin.call::<Page<api::Node>>(&Call::Nodes).await.ok().map(|page| page.items);
         let known = wait("the controller", &mut started, list).await?;
@@ -283,14 +305,15 @@ pub(crate) async fn up(wanted: &Up) -> Result<Client> {
         };
         let is_changed = (config, set) != (&before.config, &before.set)
             || local.nodes().take(before.nodes as usize).any(|(name, _)| relabels(name));
-        if is_changed && before.nodes > 0 {
+        if is_changed && before.is_up() {
             say(
                 "Daemons that already run keep their settings: for the new ones, run `berth down` first, which ends every session.",
             );
         }
     }
     if local.start_missing().await? {
-        let nodes: Vec<_> = local.nodes().map(|(name, _)| name).collect();
+        let nodes: Vec<_> =
+            local.nodes().map(|(name, _)| name).chain(local.plan.slurm.then(|| "Slurm's nodes".into())).collect();
         remark(format_args!("A cluster runs on this machine, with {}. `berth down` stops it.", nodes.join(", ")));
     }
     local.client().await
@@ -316,7 +339,7 @@ fn stop(state_dirs: impl Iterator<Item = PathBuf>) {
 }
 
 pub(crate) async fn down() -> Result<()> {
-    if Local::load()?.plan.nodes == 0 {
+    if !Local::load()?.plan.is_up() {
         remark("No cluster runs on this machine.");
         return Ok(());
     }
@@ -348,7 +371,7 @@ pub(crate) async fn down() -> Result<()> {
 
 pub(crate) fn status(output: Output) -> Result<()> {
     let local = Local::load()?;
-    ensure!(local.plan.nodes > 0, "no cluster runs on this machine: `berth up` starts one");
+    ensure!(local.plan.is_up(), "no cluster runs on this machine: `berth up` starts one");
     let holder = |directory: &Path| files::lock_holder(directory).map(|pid| pid.as_raw_pid());
     let (controller, url) = (holder(&local.home), format!("http://{}", local.address()));
     let agents = local

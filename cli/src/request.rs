@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use berth_proto::api::{Lifecycle, OVERRIDABLE, Resources, SessionRequest, WrittenRequest};
+use berth_proto::api::{Lifecycle, OVERRIDABLE, Resources, SessionRequest, SlurmRequest, WrittenRequest};
 use berth_proto::document;
 use berth_proto::units::{Span, Time};
 use berth_uenv::Source;
@@ -66,6 +66,12 @@ pub(crate) async fn build(flags: &Session, defaults: &Defaults) -> Result<Sessio
         resources: resources(flags, file.resources)?,
         lifecycle,
         environment,
+        slurm: SlurmRequest {
+            job: flags.slurm_job.or(file.slurm.job),
+            partition: file.slurm.partition,
+            qos: flags.qos.clone().or(file.slurm.qos),
+            reservation: flags.reservation.clone().or(file.slurm.reservation),
+        },
     })
 }
 

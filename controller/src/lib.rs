@@ -20,6 +20,7 @@ mod recording;
 mod relay;
 mod server;
 mod service;
+mod slurm;
 mod storage;
 mod store;
 mod templates;

@@ -130,6 +130,8 @@ async fn take_lead(service: &Arc<Service>, mut writer: Writer, duties: &mut Join
     duties.spawn(async move { storing.keep_storing(writer).await });
     duties.spawn(async move { timing.keep_time().await });
     duties.spawn(async move { tidying.keep_tidy().await });
+    let polling = service.clone();
+    duties.spawn(async move { polling.keep_up_with_slurm().await });
     service.peers.take_lead();
     Ok(())
 }

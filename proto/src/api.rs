@@ -245,6 +245,22 @@ pub struct SessionRequest {
     pub resources: Resources,
     pub lifecycle: Lifecycle,
     pub environment: Environment,
+    pub slurm: SlurmRequest,
+}
+
+/// For a vcluster that Slurm schedules.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct SlurmRequest {
+    /// A job that the caller already has. The session opens inside it, and leaves it running.
+    pub job: Option<u64>,
+    #[serde(deserialize_with = "optional_scalar")]
+    pub partition: Option<String>,
+    #[serde(deserialize_with = "optional_scalar")]
+    pub qos: Option<String>,
+    #[serde(deserialize_with = "optional_scalar")]
+    pub reservation: Option<String>,
 }
 
 impl Default for SessionRequest {
@@ -267,6 +283,7 @@ impl Default for SessionRequest {
             resources: Resources::default(),
             lifecycle: Lifecycle::default(),
             environment: Environment::default(),
+            slurm: SlurmRequest::default(),
         }
     }
 }
@@ -426,6 +443,8 @@ pub struct Session {
     pub deadline: Option<Time>,
     pub ended_at: Option<Time>,
     pub queue: Option<Queue>,
+    /// Its present job in Slurm, or else its last.
+    pub slurm_job: Option<u64>,
     /// Summed over the nodes; from `show`, and once the session has ended.
     pub usage: Option<Usage>,
     /// From `show`.
@@ -452,7 +471,7 @@ pub struct Session {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Queue {
-    /// From 1, within the vcluster.
+    /// From 1, within the vcluster; 0 where Slurm keeps the queue.
     pub position: usize,
     pub estimated_start: Option<Time>,
 }

@@ -44,6 +44,7 @@ table!(Config {
     policy: Policy = Policy::default(),
     limits: Limits = Limits::default(),
     uenv: Uenv = Uenv::default(),
+    slurm: Slurm = Slurm::default(),
     vcluster: BTreeMap<String, Vcluster> = BTreeMap::new(),
     tenant: BTreeMap<String, Tenant> = BTreeMap::new(),
     events: Events = Events::default(),
@@ -136,6 +137,8 @@ table!(Policy {
     max_pids: u32 = 16_384,
     /// The first of 500 uids without a name, as which warm setup and grading run.
     service_uid: u32 = 60_600,
+    /// On a login node: run Slurm's commands as the users that the controller names.
+    slurm_commands: bool = false,
     /// A file in /etc/pam.d, whose account and session modules a root agent runs for each sandbox.
     pam_service: Option<String> = None,
 });
@@ -162,7 +165,26 @@ table!(Uenv {
     allowed_signers: Option<PathBuf> = None,
 });
 
-words!(Backend { Builtin = "builtin" });
+table!(Slurm {
+    /// Where compute nodes reach the controller: a host, with or without a port.
+    address: Option<String> = None,
+    /// `berth` or `berth-agent`, as compute nodes see it.
+    agent: Option<PathBuf> = None,
+    /// Their agents run Slurm's commands as each owner. With none, the controller runs them as itself.
+    #[serde(deserialize_with = "list")]
+    login_nodes: Vec<String> = Vec::new(),
+    poll: Span = Span::seconds(10),
+    /// For a running job's agents to come.
+    arrival: Span = Span::minutes(5),
+    /// For a session's files to be stored, between its grace period and the job's time limit.
+    handover: Span = Span::seconds(30),
+    /// Where the agents' log goes, as a pattern for sbatch.
+    output: String = "/dev/null".into(),
+    #[serde(deserialize_with = "list")]
+    sbatch_options: Vec<String> = Vec::new(),
+});
+
+words!(Backend { Builtin = "builtin", Slurm = "slurm" });
 
 table!(Vcluster {
     backend: Backend = Backend::Builtin,
@@ -181,6 +203,9 @@ table!(Vcluster {
     idle_pause: Option<Span> = None,
     /// For /bin/sh, as the controller's account.
     provision: Option<String> = None,
+    /// With the backend `slurm`.
+    partition: Option<String> = None,
+    qos: Option<String> = None,
 });
 
 table!(Tenant {
@@ -200,6 +225,22 @@ table!(Webhook {
     secret: Option<String> = None,
     secret_file: Option<PathBuf> = None,
 });
+
+impl Vcluster {
+    fn check_backend(&self) -> Result<(), &'static str> {
+        let is_builtin =
+            self.sensitive || !self.nodes.is_empty() || self.max_active.is_some() || self.provision.is_some();
+        match self.backend {
+            Backend::Slurm if is_builtin => {
+                Err("nodes, sensitive, max_active and provision do not go with the backend slurm: leave them out")
+            }
+            Backend::Builtin if self.partition.is_some() || self.qos.is_some() => {
+                Err("partition and qos are Slurm's: set backend = \"slurm\", or leave them out")
+            }
+            _ => Ok(()),
+        }
+    }
+}
 
 impl Timeouts {
     /// How often the controller and an agent hear from each other: well within both limits that silence counts against.
@@ -275,6 +316,7 @@ impl Config {
             ("timeouts.node_lost", self.timeouts.node_lost),
             ("reconcile.ack_timeout", self.reconcile.ack_timeout),
             ("reconcile.interval", self.reconcile.interval),
+            ("slurm.poll", self.slurm.poll),
         ] {
             if span < Span(100) {
                 return Err(format!("{key} is {span}: it must be 100ms or more"));
@@ -308,6 +350,7 @@ impl Config {
                     "vcluster.{name}: max_active and idle_pause must be above 0; to have none, leave the key out"
                 ));
             }
+            vcluster.check_backend().map_err(|why| format!("vcluster.{name}: {why}"))?;
             for list in &vcluster.nodes {
                 hostlist::expand(list).map_err(|why| format!("vcluster.{name}.nodes: {why}"))?;
             }

@@ -52,6 +52,20 @@ pub fn check_name(what: &str, name: &str) -> Result<(), String> {
     Err(format!("{name:.70?} is no {what} name: use 1 to 64 letters, digits and `-_.@`, not starting with `-` or `.`"))
 }
 
+/// The name of the agent that a Slurm job has brought to `host`. No other node's name can hold a `+`.
+pub fn passing_name(host: &str, mark: u64) -> String {
+    format!("{host}+{mark:016x}")
+}
+
+pub fn is_passing(node: &str) -> bool {
+    node.contains('+')
+}
+
+/// The name by which users know a node.
+pub fn host_of(node: &str) -> &str {
+    node.split_once('+').map_or(node, |(host, _)| host)
+}
+
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes)

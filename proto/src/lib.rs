@@ -18,6 +18,7 @@ pub mod overlay;
 pub mod quic;
 #[cfg(feature = "tokio")]
 pub mod reader;
+mod slurm;
 pub mod systemd;
 pub mod tls;
 pub mod token;

@@ -91,6 +91,7 @@ impl Node {
                 }
             }
             Message::Order(_, order::Kind::Spawn(_)) => panic!("a spawn came on the control stream"),
+            Message::Order(_, order::Kind::Slurm(_)) => panic!("the simulation has no Slurm"),
         }
     }
 

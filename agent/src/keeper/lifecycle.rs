@@ -69,6 +69,10 @@ impl Keeper {
 
     fn build(&mut self, key: SandboxKey, spec: &wire::Sandbox) {
         let mut sandbox = Sandbox::new(self.state.footprint(key, !spec.cpus.is_empty(), &self.config), spec.memory);
+        if spec.slurm_job != 0 {
+            // Its processes belong in the job's cgroups, so shepherds keep track of them.
+            sandbox.footprint.cgroup = Default::default();
+        }
         sandbox.wishes =
             Wishes { log_limit: spec.log_limit, screens: spec.keeps_screens, activity: spec.reports_activity };
         let started =
@@ -208,6 +212,7 @@ impl Keeper {
 
     fn forget(&mut self, key: SandboxKey) {
         self.state.sandboxes.remove(&key);
+        self.state.has_served = true;
         state::erase_record(&self.state_dir, key);
     }
 

@@ -7,6 +7,7 @@ mod jobs;
 mod lifecycle;
 mod requests;
 mod restart;
+mod slurm;
 mod state;
 mod supervisor;
 mod terminals;
@@ -145,6 +146,7 @@ impl Keeper {
             self.advance_upgrade();
             self.state.registry.tick(Time::now());
             self.carry_out_effects();
+            self.leave_if_served();
             self.keep_looking();
             self.deposit.update_if_due(&self.manager, &mut self.state);
             self.manager.feed_watchdog();
@@ -226,6 +228,7 @@ impl Keeper {
                 Some(Role::Dismantler(key)) => self.dismantling_ended(key, code),
                 Some(Role::Porter(key, job)) => self.porter_ended(key, job, code),
                 Some(Role::Program(terminal)) => self.program_ended(terminal, Some(code)),
+                Some(Role::Errand(errand)) => self.errand_ended(errand),
                 None => self.trial_ended(id, code),
             }
         }
@@ -235,7 +238,7 @@ impl Keeper {
     fn shepherd_reported(&mut self, sender: u32, code: i32) {
         let Ok(id) = ProcessId::try_from(sender.cast_signed()) else { return };
         if let Some(&Role::Program(terminal)) = self.state.roles.get(&id)
-            && self.state.cgroup.unified.is_none()
+            && self.state.sandboxes.get(&terminal.sandbox).is_none_or(|found| found.footprint.cgroup.unified.is_none())
         {
             self.state.roles.remove(&id);
             self.program_ended(terminal, Some(code));

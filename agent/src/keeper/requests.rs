@@ -69,6 +69,7 @@ impl Keeper {
                 self.mux.send(&ToMux::Deadline { key, deadline_ms });
             }
             Ok((key, order::Kind::Job(job))) => self.start_job(key, job),
+            Ok((_, order::Kind::Slurm(command))) => self.run_slurm_command(&command),
             Ok((_, order::Kind::Spawn(_))) => warn!("grant_misplaced"),
             Err(refusal) => {
                 warn!(why = refusal.why, "grant_refused");
@@ -108,7 +109,7 @@ impl Keeper {
             pipes: terminal.pipes,
             ..TerminalInfo::default()
         });
-        let answer = Answer { id, sandbox: Some(key), usage, terminals: terminals.collect(), error: String::new() };
+        let answer = Answer { id, sandbox: Some(key), usage, terminals: terminals.collect(), ..Answer::default() };
         self.tell_controller(from_agent::Kind::Answer(answer));
     }
 

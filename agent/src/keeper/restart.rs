@@ -54,6 +54,7 @@ impl Keeper {
         match self.state.roles.remove(&id) {
             // What it has left behind tells whether it finished.
             Some(Role::Builder(key)) => self.build_ended(key, 0),
+            Some(Role::Errand(errand)) => self.errand_ended(errand),
             // These two are safe to repeat.
             Some(Role::Dismantler(key)) => self.dismantle(key),
             Some(Role::Porter(key, SALVAGE)) => {

@@ -38,6 +38,11 @@ pub(super) struct State {
     pub(super) terminals: BTreeMap<TerminalKey, Terminal>,
     #[serde(with = "crate::pairs")]
     pub(super) roles: BTreeMap<ProcessId, Role>,
+    #[serde(default, with = "crate::pairs")]
+    pub(super) errands: BTreeMap<u64, super::slurm::Errand>,
+    /// It has seen a sandbox to its end.
+    #[serde(default)]
+    pub(super) has_served: bool,
     /// The agent's own, above every sandbox's.
     pub(super) cgroup: Cgroup,
     pub(super) heritage: Heritage,
@@ -63,6 +68,8 @@ pub(super) enum Role {
     /// With its job, or `SALVAGE`.
     Porter(SandboxKey, u64),
     Program(TerminalKey),
+    /// One of Slurm's commands.
+    Errand(u64),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -181,6 +188,8 @@ impl State {
             sandboxes: BTreeMap::new(),
             terminals: BTreeMap::new(),
             roles: BTreeMap::new(),
+            errands: BTreeMap::new(),
+            has_served: false,
             cgroup: Cgroup::for_agent(&label, config.agent.sandbox_unit.as_deref())?,
             heritage: Heritage { descriptors, berth },
             binary,
@@ -200,7 +209,11 @@ impl State {
     }
 
     pub(super) fn children(&self) -> impl Iterator<Item = &Child> {
-        let helpers = self.sandboxes.values().flat_map(Sandbox::children);
+        let helpers = self
+            .sandboxes
+            .values()
+            .flat_map(Sandbox::children)
+            .chain(self.errands.values().map(|errand| &errand.child));
         helpers.chain(self.terminals.values().filter_map(|terminal| terminal.child.as_ref()))
     }
 

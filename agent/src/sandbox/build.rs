@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use super::account::Account;
 use super::cgroup::Limits;
 use super::login::Login;
+use super::slurm_job::Anchor;
 use super::{Entrance, Footprint, environment, images, is_root, mounts, ssh_commands};
 use crate::inventory::Inventory;
 use crate::link::{receive_with_fds, send_with_fds};
@@ -41,6 +42,8 @@ struct Built {
     directory: String,
     login: Option<Login>,
     namespaces: Vec<Namespace>,
+    #[serde(default)]
+    cgroups: Vec<std::path::PathBuf>,
 }
 
 impl Build {
@@ -74,12 +77,13 @@ impl Build {
         receive_with_fds(&self.descriptors, &mut [0], &mut fds).context("cannot take over the sandbox")?;
         let mut fds = fds.into_iter().map(Fd::new);
         let namespaces = built.namespaces.into_iter().zip(&mut fds).collect();
-        let Built { account, variables, directory, login, .. } = built;
+        let Built { account, variables, directory, login, cgroups, .. } = built;
         Ok(Entrance {
             account,
             variables,
             directory,
             login,
+            cgroups,
             namespaces,
             socket: fds.next().context("no socket came")?,
             tun: fds.next(),
@@ -101,10 +105,18 @@ fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
     if spec.nodes.len() > 1 {
         ssh_commands::install(directory).context("cannot make the session's ssh command")?;
     }
-    let mut variables = environment::of_session(spec, footprint, &account, &node.name, !node.gpus.is_empty());
+    let has_gpus = !node.gpus.is_empty() && spec.slurm_job == 0;
+    let mut variables = environment::of_session(spec, footprint, &account, &node.name, has_gpus);
     login.iter_mut().for_each(|login| login.fill_in(&mut variables));
     let (mut namespaces, mut tun) = (Vec::new(), None);
-    if node.enforces(Enforcement::Tmp) || !spec.images.is_empty() || spec.private_network {
+    let mut cgroups = Vec::new();
+    if spec.slurm_job != 0 {
+        let anchor = Anchor::find(spec.slurm_job, account.uid)?;
+        anchor.enter()?;
+        namespaces.extend([Namespace::Mnt, Namespace::Net]);
+        variables.extend(anchor.variables);
+        cgroups = anchor.cgroups;
+    } else if node.enforces(Enforcement::Tmp) || !spec.images.is_empty() || spec.private_network {
         if !is_root() {
             enter_user_namespace().context("cannot make a user namespace")?;
             namespaces.push(Namespace::User);
@@ -136,7 +148,7 @@ fn build(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventor
     fds.extend(tun.map(OwnedFd::from));
     let directory =
         variables.get("BERTH_WORKSPACE").filter(|_| spec.starts_in_workspace).unwrap_or(&spec.directory).clone();
-    Ok((Built { account, variables, directory, login, namespaces }, fds))
+    Ok((Built { account, variables, directory, login, namespaces, cgroups }, fds))
 }
 
 fn limit(spec: &Sandbox, footprint: &Footprint, config: &Config, node: &Inventory) -> Result<()> {

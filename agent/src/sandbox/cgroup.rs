@@ -112,6 +112,13 @@ pub fn prospect() -> Prospect {
     Prospect { is_writable: unified.as_ref().is_some_and(is_writable), unified, missing }
 }
 
+/// The directories of the cgroups that another process is in and this one is not, from its /proc/PID/cgroup.
+pub(super) fn others_of(memberships: &str) -> Vec<PathBuf> {
+    let (own, mounts) = (read("/proc/self".as_ref(), "cgroup"), read("/proc/self".as_ref(), "mountinfo"));
+    let others = memberships.lines().filter(|line| own.lines().all(|ours| ours != *line));
+    others.filter_map(|line| own_directory(line.split(':').nth(1)?.split(',').next()?, line, &mounts)).collect()
+}
+
 impl Cgroup {
     /// Makes the agent's directory in every tree that lets it.
     pub(crate) fn for_agent(name: &str, unit: Option<&str>) -> Result<Self> {

@@ -11,7 +11,7 @@ use super::account::Account;
 const GPU_VARIABLES: [&str; 2] = ["CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"];
 
 /// Taken from the agent's own environment, never from the caller's.
-fn is_the_nodes(name: &str) -> bool {
+pub(super) fn is_the_nodes(name: &str) -> bool {
     let other_gpu_variables = ["HIP_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL", "ZE_AFFINITY_MASK"];
     name.starts_with("SLURM_") || GPU_VARIABLES.contains(&name) || other_gpu_variables.contains(&name)
 }
@@ -58,7 +58,7 @@ pub(super) fn of_session(
     set("LOGNAME", account.name.clone());
     set("SHELL", text(&account.shell));
     set("BERTH_SESSION_ID", footprint.key.session.to_string());
-    set("BERTH_NODE", node.into());
+    set("BERTH_NODE", berth_proto::ids::host_of(node).into());
     set("BERTH_NODELIST", spec.nodes.join(","));
     set("BERTH_NODE_RANK", spec.rank.to_string());
     for name in ["scratch", "outputs", "workspace", "socket"] {

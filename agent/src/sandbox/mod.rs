@@ -16,6 +16,7 @@ pub(crate) mod program;
 mod pump;
 mod shepherd;
 mod signature;
+mod slurm_job;
 mod ssh_commands;
 
 use std::collections::BTreeMap;
@@ -47,6 +48,9 @@ pub(crate) struct Entrance {
     directory: String,
     #[serde(default)]
     login: Option<login::Login>,
+    /// Those of the Slurm job that it is in.
+    #[serde(default)]
+    cgroups: Vec<PathBuf>,
     /// In the order in which they are joined.
     namespaces: Vec<(Namespace, Fd)>,
     /// Listens for `berth` commands inside the session.

@@ -134,6 +134,10 @@ impl Launch<'_> {
             stdio.iter().try_for_each(|fd| rustix::fs::fchown(fd, Some(Uid::from_raw(account.uid)), None))?;
         }
         self.footprint.cgroup.join_legacy()?;
+        for cgroup in &self.entrance.cgroups {
+            std::fs::write(cgroup.join("cgroup.procs"), "0")
+                .context("cannot join the job's cgroup: has its step ended?")?;
+        }
         let _ = std::fs::write("/proc/self/oom_score_adj", "0");
         let _ = rustix::process::setpriority_process(None, 0);
         let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;

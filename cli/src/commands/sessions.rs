@@ -83,7 +83,8 @@ pub(super) fn time_left(session: &Session) -> Option<String> {
 pub(super) fn place_in_queue(session: &Session) -> Option<String> {
     let queue = session.queue.as_ref()?;
     let start = queue.estimated_start.map_or("unknown".into(), |at| format!("in {}", at.since(Time::now()).rounded()));
-    Some(format!("position {}, estimated start {start}", queue.position))
+    let place = if queue.position == 0 { "in Slurm".into() } else { format!("position {}", queue.position) };
+    Some(format!("{place}, estimated start {start}"))
 }
 
 pub(crate) async fn fetch(client: &Client, mut filter: Filter) -> Result<Vec<Session>> {
@@ -114,6 +115,7 @@ fn describe(session: &Session) -> String {
         ("State", Some(session.state.to_string())),
         ("Reason", session.reason.clone()),
         ("Queue", place_in_queue(session)),
+        ("Slurm job", session.slurm_job.map(|job| job.to_string())),
         ("Exit code", session.exit_code.map(|code| code.to_string())),
         ("Error", session.error.clone()),
         ("Score", session.score.as_ref().map(|score| format!("{} of {}", score.points.0, score.max.0))),

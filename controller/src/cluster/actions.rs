@@ -64,7 +64,7 @@ impl Cluster {
     /// Cancelling what is already ending changes nothing.
     pub fn cancel(&mut self, id: SessionId, by: &str) {
         if let Some(record) = self.record(id).filter(|record| record.state < State::Stopping) {
-            self.effects.extend(record.nodes().into_iter().map(Effect::Cancelled));
+            self.effects.extend(record.hosts().into_iter().map(Effect::Cancelled));
             self.stop(id, State::Cancelled, format!("cancelled by {by}"), None);
         }
     }

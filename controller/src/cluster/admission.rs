@@ -141,6 +141,7 @@ impl Cluster {
             return self.record(id).map_or(Ok(id), |record| record.as_repeat(&digest));
         }
         check_form(&request, key.as_deref()).map_err(|why| Code::Invalid.because(why))?;
+        self.steer_to_slurm(&mut request);
         let name = request.vcluster.take().unwrap_or(DEFAULT_VCLUSTER.into());
         let (name, vcluster) = self.find_vcluster(&name)?;
         request.tenant = self.tenant_of(&owner, request.tenant.take(), name, vcluster)?;
@@ -158,6 +159,7 @@ impl Cluster {
         }
         (request.lifecycle, request.given) = (walltime.into(), Vec::new());
         request.sensitive |= vcluster.sensitive;
+        let slurm = Self::lease_for(&mut request, (name, vcluster), template.as_deref())?;
         request.resources.exclusive |= vcluster.exclusive || request.sensitive;
         // A log is not encrypted.
         if request.sensitive || self.config.limits.log.0 == 0 {
@@ -174,6 +176,7 @@ impl Cluster {
             key,
             digest,
             attended,
+            slurm,
             created_at: self.now,
             ..SessionRecord::default()
         };
@@ -181,7 +184,7 @@ impl Cluster {
             (record.template, record.ports) = (Some(stored.key()), stored.template.ports.clone());
             record.lead = stored.template.lead.unwrap_or_else(|| longest_setup(&stored.template));
         }
-        if let Some(obstacle) = self.obstacle(&demand_of(&record)) {
+        if let Some(obstacle) = self.obstacle(&demand_of(&record)).filter(|_| record.slurm.is_none()) {
             return Err(Code::Invalid.because(format!("this request can never fit: {obstacle}")));
         }
         self.reserve(&mut record)?;

@@ -16,6 +16,7 @@ mod reservations;
 mod sandboxes;
 mod scheduler;
 mod sensitive;
+mod slurm;
 mod states;
 mod tasks;
 mod templates;
@@ -43,6 +44,7 @@ pub use self::records::{
 };
 pub(crate) use self::sandboxes::variable_name;
 use self::scheduler::Scheduler;
+pub use self::slurm::{Failure, JobState, Listing, Stray, Submission};
 pub use self::work::Archive;
 use self::work::Purpose;
 pub use self::workspace::{Errand, Instruction};
@@ -112,6 +114,7 @@ pub struct Cluster {
     claims: HashMap<SessionId, sensitive::Claim>,
     nodes: BTreeMap<String, Node>,
     scheduler: Scheduler,
+    slurm: slurm::Desk,
     /// When it was made, and the estimated starts.
     forecast: (Time, HashMap<SessionId, Time>),
     last_session: u64,
@@ -145,6 +148,7 @@ impl Cluster {
             claims: HashMap::new(),
             nodes: BTreeMap::new(),
             scheduler,
+            slurm: slurm::Desk::default(),
             forecast: Default::default(),
             last_session: stored.last_session,
             last_event: stored.last_event,
@@ -176,7 +180,12 @@ impl Cluster {
         self.attended.extend(record.attended.then_some((id, self.now)));
         self.claims.extend(record.viewer.map(|_| (id, sensitive::Claim::since(self.now))));
         self.templates.warm.extend((record.duty == Some(Duty::Warm)).then_some(id));
-        if record.state == State::Pending && record.hold.is_empty() && record.closing.is_none() && record.duty.is_none()
+        self.recall_job(&record);
+        if record.slurm.is_none()
+            && record.state == State::Pending
+            && record.hold.is_empty()
+            && record.closing.is_none()
+            && record.duty.is_none()
         {
             self.scheduler.enqueue(id, admission::demand_of(&record));
             self.may_place = true;
@@ -214,6 +223,9 @@ impl Cluster {
             debug_assert!(false, "session {id} cannot go from {} to {state}", record.state);
             return tracing::error!(session = id.0, from = %record.state, to = %state, "transition_refused");
         }
+        // Users know a job's nodes by Slurm's names.
+        let suffix = record.slurm_job().map(slurm::Job::suffix);
+        let reason = reason.map(|reason| suffix.map_or(reason.clone(), |suffix| reason.replace(&suffix, "")));
         (record.state, record.reason) = (state, reason);
         self.log(id, None, None);
     }
@@ -262,6 +274,7 @@ impl Cluster {
         self.last_tick = self.now;
         self.tick_nodes();
         self.tick_sessions();
+        self.tick_parting();
         self.run_timers();
         self.keep_warm();
         // Every event that frees something asks for a pass by itself; this is the net below them.
@@ -314,6 +327,7 @@ impl Cluster {
     pub fn view(&mut self, id: SessionId) -> Option<api::Session> {
         let record = self.record(id)?;
         let mut view = record.view();
+        self.describe_wait(&mut view);
         if let Some((position, reason)) = self.scheduler.standing(&record.vcluster, record.request.class, id) {
             if self.now.since(self.forecast.0) >= Span::seconds(1)
                 || position <= 10 && self.forecast.0 <= view.created_at

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use berth_proto::api::{self, NodeState, State};
-use berth_proto::ids::SessionId;
+use berth_proto::ids::{self, SessionId};
 use berth_proto::units::Time;
 use berth_proto::wire::{Code, Error, Register, Welcome, from_agent};
 
@@ -81,20 +81,21 @@ impl Cluster {
 
     fn store_node(&mut self, record: NodeRecord) {
         self.writes.nodes.retain(|earlier| earlier.name != record.name);
-        self.writes.nodes.push(record.clone());
+        self.writes.nodes.extend((!ids::is_passing(&record.name)).then(|| record.clone()));
         self.put_node(record);
     }
 
     /// Tells the scheduler how the node stands.
     pub(super) fn offer(&mut self, name: &str) {
-        if let Some(node) = self.nodes.get(name) {
+        let is_login = self.config.slurm.login_nodes.iter().any(|login| login == name);
+        if let Some(node) = self.nodes.get(name).filter(|_| !is_login) {
             self.scheduler.set_node(name, node.record.register.as_ref(), node.state() == NodeState::Up);
             self.may_place = true;
         }
     }
 
     fn member(&self, name: &str) -> Result<&Node, Error> {
-        let found = self.nodes.get(name).filter(|node| !node.record.removed);
+        let found = self.nodes.get(name).filter(|node| !node.record.removed && !ids::is_passing(name));
         found.ok_or_else(|| Code::NotFound.because(format!("there is no node {name:.70?}: `berth nodes` lists them")))
     }
 
@@ -116,6 +117,9 @@ impl Cluster {
     pub fn connect(&mut self, register: Register, key: &str) -> Result<(Link, Welcome), Error> {
         let name = register.node.clone();
         let known = self.nodes.get(&name).map(|node| node.record.clone());
+        if known.is_none() && ids::is_passing(&name) {
+            return Err(Code::NotFound.because("the session that this job was for has done with it"));
+        }
         if known.as_ref().is_some_and(|known| known.removed || known.key != key) {
             return Err(Code::NotFound
                 .because(format!("{name} was removed: join again, with a token from `berth node join-token`")));
@@ -165,10 +169,13 @@ impl Cluster {
     pub fn disconnect(&mut self, link: &Link) {
         if self.is_current(link) {
             self.drop_connection(&link.node);
+            if ids::is_passing(&link.node) {
+                self.poll_soon();
+            }
         }
     }
 
-    fn drop_connection(&mut self, name: &str) {
+    pub(super) fn drop_connection(&mut self, name: &str) {
         self.abandon_round(name);
         let Some(connection) = self.nodes.get_mut(name).and_then(|node| node.connection.take()) else { return };
         self.effects.push(Effect::Disconnect(connection.link));
@@ -227,7 +234,7 @@ impl Cluster {
     }
 
     /// Its sessions stay booked, and go on if it comes back with them.
-    fn give_up(&mut self, name: &str, reason: &str) {
+    pub(super) fn give_up(&mut self, name: &str, reason: &str) {
         self.drop_connection(name);
         self.nodes.get_mut(name).into_iter().for_each(|node| node.is_lost = true);
         self.parts_on(name).into_iter().for_each(|(id, _)| self.lose(id, reason.into()));

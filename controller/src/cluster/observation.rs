@@ -57,6 +57,10 @@ impl Cluster {
     }
 
     pub(super) fn observe(&mut self, node: &str, status: Status) {
+        self.hold_if_doubtful(node, status).into_iter().for_each(|status| self.take_in(node, status));
+    }
+
+    pub(super) fn take_in(&mut self, node: &str, status: Status) {
         let (key, phase) = (status.sandbox.unwrap_or_default(), status.phase());
         if let Some(node) = self.nodes.get_mut(node).filter(|_| phase == Phase::Ended) {
             node.orphans.retain(|orphan| SandboxKey::parse(orphan) != Some(key));
@@ -96,6 +100,9 @@ impl Cluster {
     }
 
     fn sandbox_stops(&mut self, id: SessionId, node: &str, ending: &Ending) -> Option<()> {
+        if ending.cause() == Cause::Failed && self.fall_back_to_step(id).is_some() {
+            return Some(());
+        }
         let record = self.record(id)?;
         let is_wanted = !record.is_going();
         match ending.cause() {

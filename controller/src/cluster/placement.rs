@@ -44,6 +44,9 @@ impl Cluster {
     /// For a session that has no sandbox.
     pub(super) fn seek_nodes(&mut self, id: SessionId) -> Moved {
         let record = self.record(id)?;
+        if record.slurm.is_some() {
+            return self.seek_job(id);
+        }
         if record.is_over() || matches!(record.duty, Some(Duty::Grade(_))) {
             return self.lodge(id, None).or_else(|| self.do_without_node(id));
         }

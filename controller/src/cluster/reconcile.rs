@@ -67,6 +67,8 @@ impl Cluster {
         let statuses: Vec<Status> = report.sessions.into_iter().filter_map(|session| session.status).collect();
         let key = |status: &Status| status.sandbox.unwrap_or_default();
         let numbers = statuses.iter().map(|status| key(status).session).filter(|&number| number <= LARGEST_BELIEVED_ID);
+        // A job's agent is its owner's to tamper with.
+        let numbers = numbers.filter(|_| !berth_proto::ids::is_passing(node));
         self.last_session = numbers.fold(self.last_session, u64::max);
         let (mut keep, mut orphans) = (Vec::new(), Vec::new());
         for status in statuses.iter().filter(|status| status.phase() != Phase::Ended) {
@@ -134,7 +136,7 @@ impl Cluster {
         node.orphans.retain(|orphan| !ack.killed_session_ids.contains(orphan));
         self.effects.extend(connection.held.drain(..).map(|message| Effect::Send(connection.link.clone(), message)));
         self.effects.push(Effect::Reconciled(Reconciled {
-            node: name.into(),
+            node: berth_proto::ids::host_of(name).into(),
             is_acknowledged: true,
             is_first: !std::mem::replace(&mut node.is_acquainted, true),
             killed: ack.killed_session_ids.len(),
@@ -143,13 +145,14 @@ impl Cluster {
             took: self.now.since(round.began),
         }));
         self.offer(name);
+        self.agent_arrived(name);
     }
 
     /// Counts a round as failed. No session is touched for that.
     pub(super) fn abandon_round(&mut self, node: &str) {
         if let Some(round) = self.connection(node).and_then(|connection| connection.round.take()) {
             self.effects.push(Effect::Reconciled(Reconciled {
-                node: node.into(),
+                node: berth_proto::ids::host_of(node).into(),
                 took: self.now.since(round.began),
                 ..Reconciled::default()
             }));

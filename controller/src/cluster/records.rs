@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 
 use berth_proto::api::{self, SessionRequest, State, Template};
-use berth_proto::ids::SessionId;
+use berth_proto::ids::{self, SessionId};
 use berth_proto::units::{Span, Time, Walltime};
 use berth_proto::wire::{Image, Register, SandboxKey, Status, Usage};
 use serde::{Deserialize, Serialize};
 
 use super::scheduler::Booking;
+use super::slurm::Lease;
 use super::work::{Work, Workspace};
 
 pub type Variables = BTreeMap<String, String>;
@@ -64,6 +65,8 @@ pub struct SessionRecord {
     pub template: Option<(String, u32)>,
     pub ports: Vec<String>,
     pub duty: Option<Duty>,
+    /// On a Slurm vcluster.
+    pub slurm: Option<Lease>,
     pub work: Work,
     pub workspace: Workspace,
     pub revision: u64,
@@ -220,7 +223,8 @@ impl SessionRecord {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.request.timeslot_end.or_else(|| Some(self.placed_at? + self.walltime_left()?))
+        let own = self.request.timeslot_end.or_else(|| Some(self.placed_at? + self.walltime_left()?));
+        own.into_iter().chain(self.placed_at.and_then(|_| self.slurm_job()?.leave_by)).min()
     }
 
     /// Whether its sandboxes are to be removed.
@@ -250,6 +254,11 @@ impl SessionRecord {
         self.parts.iter().map(|part| part.booking.node.clone()).collect()
     }
 
+    /// Its nodes by the names that users know.
+    pub fn hosts(&self) -> Vec<String> {
+        self.parts.iter().map(|part| ids::host_of(&part.booking.node).into()).collect()
+    }
+
     pub fn view(&self) -> api::Session {
         let SessionRequest {
             name, tenant, reservation_id, detach, sensitive, resources, lifecycle, environment, ..
@@ -267,7 +276,7 @@ impl SessionRecord {
             owner: self.owner.clone(),
             tenant,
             vcluster: self.vcluster.clone(),
-            nodes: bookings().map(|booking| booking.node.clone()).collect(),
+            nodes: bookings().map(|booking| ids::host_of(&booking.node).into()).collect(),
             exit_code: self.exit_code,
             reservation_id,
             detach,
@@ -281,6 +290,7 @@ impl SessionRecord {
             deadline: self.deadline(),
             ended_at: self.ended_at,
             queue: None,
+            slurm_job: self.slurm.as_ref().and_then(|lease| lease.number),
             usage: total_usage(self.parts.iter().filter_map(|part| part.usage)),
             terminals: Vec::new(),
             class: self.request.class,

@@ -1,7 +1,7 @@
 //! Orders a session's sandboxes, and has them removed: for good, for a pause, or to be replaced.
 
 use berth_proto::api::{Network, Pipeline, State, StepState};
-use berth_proto::ids::SessionId;
+use berth_proto::ids::{self, SessionId};
 use berth_proto::units::{Span, Time};
 use berth_proto::wire::status::Phase;
 use berth_proto::wire::{self, Stop, order, to_agent};
@@ -78,7 +78,8 @@ impl Cluster {
         let sandbox = wire::Sandbox {
             owner: record.owner.clone(),
             name: request.name.clone().unwrap_or_default(),
-            nodes: record.nodes(),
+            nodes: record.hosts(),
+            slurm_job: record.request.slurm.job.filter(|_| !ids::is_passing(&node)).unwrap_or(0),
             rank: rank.try_into().unwrap_or(u32::MAX),
             deadline_ms: deadline_ms(record),
             grace_ms: self.config.timeouts.grace.0,
@@ -232,6 +233,7 @@ impl Cluster {
                 self.release(id, rank);
             }
         }
+        self.await_scancel(id).is_none().then_some(())?;
         let record = self.record(id).filter(|record| record.parts.iter().all(|part| part.gone))?;
         if record.leaving.is_some() { self.vacate(id) } else { self.finish(id) }
     }
@@ -246,6 +248,7 @@ impl Cluster {
             status.into_iter().for_each(|status| self.settle(&booking.node, &status));
             self.nodes.entry(booking.node).and_modify(|node| _ = node.sessions.remove(&id));
         }
+        self.dismiss_job(id);
         self.drop_jobs(id)
     }
 

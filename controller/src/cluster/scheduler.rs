@@ -73,6 +73,10 @@ impl Scheduler {
     }
 
     fn change(&mut self, node: &str, change: impl FnOnce(&mut Slot)) {
+        // A Slurm job's agent serves its own session alone.
+        if berth_proto::ids::is_passing(node) {
+            return;
+        }
         let index = *self.by_name.entry(node.into()).or_insert_with_key(|name| {
             self.slots.push(Slot { name: name.clone(), ..Slot::default() });
             self.slots.len() - 1

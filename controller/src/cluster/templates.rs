@@ -129,6 +129,7 @@ impl Cluster {
     /// The same template again makes no new version.
     pub fn apply_template(&mut self, template: Template, images: Vec<Image>) -> Result<TemplateEntry, Error> {
         template.session.vcluster.iter().try_for_each(|name| self.find_vcluster(name).map(drop))?;
+        self.check_template_suits(&template)?;
         let before = self.template(&template.name, None).ok();
         if before.is_none() && self.templates.current().count() >= MOST_TEMPLATES {
             return Err(Code::Limit.because("there are 1,000 templates, which is the limit: delete one"));

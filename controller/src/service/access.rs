@@ -153,8 +153,12 @@ impl Service {
         Ok(Caller { user, is_admin: false, inside: Some(key.id()), standing: Standing::default() })
     }
 
-    /// The node that a join token is for, if it names one.
+    /// The node that a join token is for, if it names one; for a job's token, how its agents' names end.
     pub(crate) fn joiner_with_token(&self, token: &str) -> Result<(Option<String>, Standing), Error> {
+        let hash = berth_proto::token::Token::parse(token).map(|token| token.hash());
+        if let Some(suffix) = hash.ok().and_then(|hash| self.with(|shared| shared.cluster.suffix_for_token(&hash))) {
+            return Ok((Some(suffix), Standing::default()));
+        }
         match self.with(|shared| shared.tokens.bearer(token, Time::now())) {
             Ok((Bearer::Node(node), standing)) => Ok((node, standing)),
             _ => Err(Code::Unauthenticated
@@ -164,6 +168,9 @@ impl Service {
 
     /// Returns the node's certificate.
     pub(crate) async fn join(&self, only: Option<String>, Join { node, public_key }: Join) -> Result<Vec<u8>, Error> {
+        if let Some(suffix) = only.as_ref().filter(|only| ids::is_passing(only)) {
+            return self.join_job(suffix, Join { node, public_key }).await;
+        }
         ids::check_name("node", &node).map_err(|why| Code::Invalid.because(why))?;
         if let Some(only) = only.filter(|only| *only != node) {
             return Err(Code::Forbidden.because(format!("the join token is for {only}, not {node}")));

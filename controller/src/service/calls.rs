@@ -81,9 +81,10 @@ impl Service {
                 json(self.view(id).await?)
             }
             Call::Extend { id, by } => {
-                caller.check_owns(&self.record(id).await?)?;
+                let record = self.record(id).await?;
+                caller.check_owns(&record)?;
                 self.check_not_fixed(caller, id, "extend")?;
-                self.change(|shared| shared.cluster.extend(id, by)).await?;
+                self.extend(&record, by).await?;
                 json(self.view(id).await?)
             }
             Call::Transition { id, to } => {
@@ -245,7 +246,7 @@ impl Service {
             usages.extend(answer.usage);
             terminals.extend(answer.terminals.into_iter().map(|info| api::Terminal {
                 id: info.id,
-                node: node.clone(),
+                node: ids::host_of(&node).into(),
                 // A command line can hold secrets.
                 command: if record.owner == caller.user { info.command } else { String::new() },
                 pipes: info.pipes,

@@ -27,7 +27,7 @@ fn matches(filter: &Filter, caller: &Caller, record: &SessionRecord) -> bool {
         && is(&filter.tenant, record.request.tenant.as_ref())
         && is(&filter.vcluster, Some(&record.vcluster))
         && is(&filter.reservation, record.request.reservation_id.as_ref())
-        && filter.node.as_ref().is_none_or(|node| record.rank_of(node).is_some())
+        && filter.node.as_ref().is_none_or(|node| record.hosts().contains(node))
 }
 
 impl Service {

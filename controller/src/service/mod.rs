@@ -9,6 +9,7 @@ mod evidence;
 mod images;
 mod lists;
 mod routes;
+mod slurm;
 mod tickets;
 mod upkeep;
 mod uploads;

@@ -95,13 +95,14 @@ fn check_builtin(record: &SessionRecord, open: &Open) -> Result<(), Error> {
 
 fn node_of(record: &SessionRecord, wanted: &str) -> Result<String, Error> {
     let by_rank = || if wanted.is_empty() { Some(0) } else { wanted.parse().ok() };
-    let part = record.rank_of(wanted).or_else(by_rank).and_then(|rank| record.parts.get(rank));
+    let part =
+        record.hosts().iter().position(|host| host == wanted).or_else(by_rank).and_then(|rank| record.parts.get(rank));
     part.map(|part| part.booking.node.clone()).ok_or_else(|| match record.parts.len() {
         0 => not_running(record),
         _ => Code::NotFound.because(format!(
             "session {} has no node {wanted:.70?}, only {}",
             record.id,
-            record.nodes().join(", ")
+            record.hosts().join(", ")
         )),
     })
 }

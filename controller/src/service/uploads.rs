@@ -157,7 +157,11 @@ impl Service {
         mut reader: Reader<impl AsyncRead + Unpin>,
     ) -> Result<(), Error> {
         // Two nodes may have files of the same name.
-        let prefix = if record.rank_of(node) == Some(0) { String::new() } else { format!("{node}/") };
+        let prefix = if record.rank_of(node) == Some(0) {
+            String::new()
+        } else {
+            format!("{}/", berth_proto::ids::host_of(node))
+        };
         let (limit, mut total, mut stored) = (self.config.limits.outputs, 0, BTreeMap::<String, Output>::new());
         let mut next = async || reader.next::<Parcel>(wire::CLIENT_FRAME_LIMIT).await.map(|frame| frame.kind);
         let mut frame = next().await?;
