@@ -84,7 +84,7 @@ def test_the_job_outlasts_the_last_output_and_the_handover_of_files(own, slurm):
 
 
 def test_resources_reach_slurm_and_jobs_share_a_host(own, slurm):
-    slurm("scontrol", "create", "reservation", "name=course", "start=now", "duration=5", "nodes=n1", f"user={FIRST.name}")
+    slurm("scontrol", "create", "reservation", "reservationname=course", "start=now", "duration=5", "nodes=n1", f"user={FIRST.name}")
     try:
         flags = ("-p", "urgent", "-C", "GH200", "--reservation", "course")
         first, second = own.detached(*flags, "-c2", "--mem=100M", "-G1", "-A", "ml"), own.detached(*flags)
@@ -175,7 +175,8 @@ def test_a_failed_node_pauses_the_session(own, slurm):
     try:
         assert "a node of Slurm job" in own.wait_for_state(session, "paused", "failed", "cancelled")["reason"]
     finally:
-        slurm("scontrol", "update", "nodename=n2", "state=resume")
+        # It may have come back by itself.
+        slurm("sh", "-c", "scontrol update nodename=n2 state=resume || :")
     own.run("resume", session)
 
 
@@ -234,7 +235,7 @@ def test_a_step_opens_a_session_in_a_job_that_is_left_alone(own, slurm):
     job = slurm.job("-N2", user=FIRST)
     script = "echo $SLURM_JOB_ID $BERTH_NODELIST; srun --overlap true"
     assert own.run("session", "--slurm-job", job, "--", "sh", "-ec", script) == f"{job} n1,n2"
-    until(lambda: "berth" not in slurm("squeue", "--steps"), "the step to end")
+    until(lambda: "berth" not in slurm.steps(), "the step to end")
     assert "has no Slurm job" in own.refusal("session", "--slurm-job", slurm.job(user=SECOND))
     session = own.detached("--slurm-job", job)
     assert slurm.field(job, "State") == "RUNNING"
@@ -263,16 +264,15 @@ def test_a_login_nodes_agent_submits_as_each_owner(site, slurm, guest):
     wait_for_no_jobs(slurm)
 
 
-def test_a_root_agent_joins_the_jobs_namespaces_and_cgroup(site, slurm, guest):
-    client, job = guest(site, FIRST), slurm.job("-w", "n1", user=FIRST)
-    listed = until(lambda: slurm("sh", "-c", f"pgrep -u {FIRST.uid} -xf 'sleep 600' -n || :"), "the job's program")
-    pid = int(listed)
-    assert f"SLURM_JOB_ID={job}\0" in Path(f"/proc/{pid}/environ").read_text()
+def test_a_root_agent_joins_the_jobs_namespaces_and_cgroup(site, slurm, guest, work):
+    client = guest(site, FIRST)
+    job = slurm.job("-w", "n1", user=FIRST, script=f"echo $$ >{work}/pid; exec sleep 600")
+    pid = int(until(lambda: (work / "pid").exists() and (work / "pid").read_text(), "the job's program"))
     session = client.detached("--slurm-job", job)
     assert client.sh(session, "echo $SLURM_JOB_ID; id -un") == f"{job}\n{FIRST.name}"
     assert client.sh(session, "cat /proc/self/cgroup") == Path(f"/proc/{pid}/cgroup").read_text().strip()
     assert client.sh(session, "readlink /proc/self/ns/mnt") == os.readlink(f"/proc/{pid}/ns/mnt")
-    assert "berth" not in slurm("squeue", "--steps")
+    assert "berth" not in slurm.steps()
     assert "has no Slurm job" in guest(site, SECOND).refusal("session", "--slurm-job", job)
     client.run("cancel", "--wait", session)
     assert slurm.field(job, "State") == "RUNNING"

@@ -248,7 +248,9 @@ impl Keeper {
     /// Ends every sandbox, and then the keeper. Asked again, it gives no more grace.
     fn end(&mut self, result: Result<()>) {
         let (now, grace) = (Time::now(), self.ending.is_some().then_some(Span(0)));
-        let why = ending(Cause::Failed, format!("the agent on {} was stopped", self.identity.node), now);
+        let by = if ids::is_passing(&self.identity.node) { ", as happens when Slurm ends its job" } else { "" };
+        let why =
+            ending(Cause::Failed, format!("the agent on {} was stopped{by}", ids::host_of(&self.identity.node)), now);
         self.manager.stopping();
         self.state.registry.stop_all(&why, grace, now);
         self.ending.get_or_insert((Instant::now() + Duration::from_secs(1), result));

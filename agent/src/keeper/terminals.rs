@@ -34,7 +34,7 @@ impl Keeper {
     }
 
     fn explain(&self, error: &io::Error) -> Error {
-        let node = &self.identity.node;
+        let node = berth_proto::ids::host_of(&self.identity.node);
         match Errno::from_io_error(error) {
             Some(Errno::NOSPC) => {
                 Code::Limit.because(format!("{node} has no PTYs left: close a terminal, or have kernel.pty.max raised"))

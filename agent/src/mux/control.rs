@@ -83,7 +83,7 @@ impl Control {
     }
 
     pub(super) fn node(&self) -> &str {
-        self.dial.as_ref().map_or("", |dial| &dial.register.node)
+        self.dial.as_ref().map_or("", |dial| berth_proto::ids::host_of(&dial.register.node))
     }
 }
 

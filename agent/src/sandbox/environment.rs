@@ -13,7 +13,10 @@ const GPU_VARIABLES: [&str; 2] = ["CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"
 /// Taken from the agent's own environment, never from the caller's.
 pub(super) fn is_the_nodes(name: &str) -> bool {
     let other_gpu_variables = ["HIP_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL", "ZE_AFFINITY_MASK"];
-    name.starts_with("SLURM_") || GPU_VARIABLES.contains(&name) || other_gpu_variables.contains(&name)
+    name.starts_with("SLURM_")
+        || name == "SLURMD_NODENAME"
+        || GPU_VARIABLES.contains(&name)
+        || other_gpu_variables.contains(&name)
 }
 
 /// Whether a caller's variable comes along. Those that describe the caller's own terminal or mounts would mislead.

@@ -25,6 +25,7 @@ SlurmdParameters=config_overrides
 ReturnToService=2
 MessageTimeout=4
 KillWait=5
+DefMemPerCPU=100
 GresTypes=gpu
 PreemptType=preempt/partition_prio
 PreemptMode=CANCEL
@@ -59,8 +60,9 @@ class Slurm:
         self._start("munged", "munged", "-F", "--force", *(f"--{flag}={folder / name}" for flag, name in files.items()))
         until((folder / "munge.sock").exists, "munged")
         self._start("slurmctld", "slurmctld", "-D", "-c")
+        # Jobs thus differ from the tests' own processes in their namespaces.
         for node in ("n1", "n2"):
-            self._start(node, "slurmd", "-D", "-N", node)
+            self._start(node, "unshare", "--mount", "slurmd", "-D", "-N", node)
         self.wait_until_idle()
 
     def _start(self, name, *argv):
@@ -77,15 +79,18 @@ class Slurm:
         assert done.returncode == 0, f"{argv}: {done.stderr}"
         return done.stdout.strip()
 
-    def job(self, *options, user=None, wait=True):
+    def job(self, *options, user=None, wait=True, script="exec sleep 600"):
         """A job that berth knows nothing of."""
-        job = self("sbatch", "--parsable", "--output=/dev/null", *options, "--wrap", "exec sleep 600", user=user)
+        job = self("sbatch", "--parsable", "--output=/dev/null", *options, "--wrap", script, user=user)
         if wait:
             until(lambda: self.field(job, "State") == "RUNNING", f"job {job} to run")
         return int(job)
 
     def field(self, job, name):
         return self("squeue", "--noheader", "--states=all", f"--jobs={job}", f"--Format={name}:")
+
+    def steps(self):
+        return self("squeue", "--steps", "--noheader", "--format=%j").split()
 
     def live_jobs(self):
         return [int(job) for job in self("squeue", "--noheader", "--format=%A").split()]
