@@ -15,7 +15,7 @@ from pathlib import Path
 
 from . import chart, machine, processes, report
 from .figures import Section
-from .parts import far, fleet, loopback, terminals
+from .parts import far, fleet, job, loopback, terminals
 from .settings import PEERS, Settings
 from .stage import Stage
 
@@ -23,6 +23,7 @@ ROOT = Path(__file__).resolve().parents[2]
 FIGURES_BEGIN, FIGURES_END = "<!-- bench/run --publish writes from here -->", "<!-- to here -->"
 PARTS: dict[str, Callable[[Stage, Settings], Section]] = {
     "loopback": loopback.run,
+    "job": job.run,
     "far": far.run,
     "terminals": terminals.run,
     "fleet": fleet.run,

@@ -62,7 +62,9 @@ def wait_for_no_jobs(slurm):
 def test_an_ordinary_user_gets_a_terminal_in_a_job_of_two_nodes(own, slurm):
     terminal = own.terminal("session", "-N2", "-t", "30", "--", *SHELL)
     terminal.expect(PROMPT)
-    terminal.type(b'echo "<$SLURM_JOB_ID $BERTH_NODE $BERTH_NODELIST $(srun printenv SLURMD_NODENAME | sort | xargs)>"\n')
+    terminal.type(
+        b'echo "<$SLURM_JOB_ID $BERTH_NODE $BERTH_NODELIST $(srun printenv SLURMD_NODENAME | sort | xargs)>"\n'
+    )
     job = int(terminal.match(rb"<(\d+) n1 n1,n2 n1 n2>")[1])
     assert (own.show(1)["nodes"], own.show(1)["slurm_job"], own.json("nodes")["items"]) == (["n1", "n2"], job, [])
     assert (slurm.field(job, "UserName"), slurm.field(job, "TimeLimit")) == (FIRST.name, "30:00")
@@ -84,12 +86,28 @@ def test_the_job_outlasts_the_last_output_and_the_handover_of_files(own, slurm):
 
 
 def test_resources_reach_slurm_and_jobs_share_a_host(own, slurm):
-    slurm("scontrol", "create", "reservation", "reservationname=course", "start=now", "duration=5", "nodes=n1", f"user={FIRST.name}")
+    slurm(
+        "scontrol",
+        "create",
+        "reservation",
+        "reservationname=course",
+        "start=now",
+        "duration=5",
+        "nodes=n1",
+        f"user={FIRST.name}",
+    )
     try:
         flags = ("-p", "urgent", "-C", "GH200", "--reservation", "course")
         first, second = own.detached(*flags, "-c2", "--mem=100M", "-G1", "-A", "ml"), own.detached(*flags)
         shown = slurm("scontrol", "show", "job", job_of(own, first))
-        for wanted in ("Partition=urgent", "Features=GH200", "CPUs/Task=2", "=100M", "Account=ml", "Reservation=course"):
+        for wanted in (
+            "Partition=urgent",
+            "Features=GH200",
+            "CPUs/Task=2",
+            "=100M",
+            "Account=ml",
+            "Reservation=course",
+        ):
             assert wanted in shown
         script = "echo $BERTH_NODE $SLURM_JOB_ID ${CUDA_VISIBLE_DEVICES-none}"
         assert own.sh(first, script) == f"n1 {job_of(own, first)} 0"
@@ -212,7 +230,9 @@ def test_nothing_ends_while_slurmctld_does_not_answer(own, slurm):
 
 def test_a_crash_after_sbatch_neither_doubles_the_job_nor_leaves_it(login, slurm, work):
     (work / "bin").mkdir()
-    (work / "bin/sbatch").write_text(f'#!/bin/sh\n/usr/bin/sbatch "$@" >/dev/null; echo $$ >{work}/stuck; exec sleep 60\n')
+    (work / "bin/sbatch").write_text(
+        f'#!/bin/sh\n/usr/bin/sbatch "$@" >/dev/null; echo $$ >{work}/stuck; exec sleep 60\n'
+    )
     (work / "bin/sbatch").chmod(0o755)
     login.env["PATH"] = f"{work}/bin:{login.env['PATH']}"
     session = login.up("--slurm", **QUICK).detached("--no-wait")
@@ -259,7 +279,10 @@ def test_a_login_nodes_agent_submits_as_each_owner(site, slurm, guest):
         assert "Access/permission denied" in client.refusal("extend", session, "10m")
     session = site.detached("-t", "10")
     site.run("extend", session, "5m")
-    assert (slurm.field(job_of(site, session), "TimeLimit"), site.show(session)["lifecycle"]["walltime"]) == ("15:00", "15m")
+    assert (slurm.field(job_of(site, session), "TimeLimit"), site.show(session)["lifecycle"]["walltime"]) == (
+        "15:00",
+        "15m",
+    )
     site.run("cancel", 1, 2, 3)
     wait_for_no_jobs(slurm)
 

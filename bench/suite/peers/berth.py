@@ -9,10 +9,17 @@ from ..stage import Command, Stage, free_ports, wait_for
 
 
 class Controller:
-    def __init__(self, stage: Stage, settings: Settings, host: str = "127.0.0.1", keys: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        stage: Stage,
+        settings: Settings,
+        host: str = "127.0.0.1",
+        keys: Sequence[str] = (),
+        inherited: dict[str, str] | None = None,
+    ) -> None:
         self.stage, self.settings, [port] = stage.within("berth"), settings, free_ports(1)
         self.address, home = f"{host}:{port}", self.stage.folder
-        variables = {"BERTH_HOME": str(home), "HOME": str(home)}
+        variables = {"BERTH_HOME": str(home), "HOME": str(home)} | (inherited or {})
         self.local = Command([str(settings.binaries / "berth")], variables)
         # Plain HTTP is for loopback and proxies, and /metrics is asked for from the controller's own address.
         sets = [f"--set={key}" for key in [*keys, f"http.proxies=['{host}']"]]

@@ -5,10 +5,10 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use berth_proto::config::Backend;
-use berth_proto::ids::{self, SessionId};
+use berth_proto::ids;
 use berth_proto::token::Token;
 use berth_proto::units::{Time, Walltime};
-use berth_proto::wire::{Code, Error, Join, SandboxKey, SlurmCommand, SlurmResult, order, to_agent};
+use berth_proto::wire::{Answer, Code, Error, Join, SandboxKey, SlurmCommand, SlurmResult, order, to_agent};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::oneshot;
 use tracing::{info, warn};
@@ -16,7 +16,6 @@ use tracing::{info, warn};
 use super::{Service, Shared, internal};
 use crate::cluster::{Failure, Listing, SessionRecord, Stray};
 use crate::slurm::{self, Site};
-use crate::store::Change;
 
 /// How often the duty looks whether a poll has come due.
 const GLANCE: Duration = Duration::from_millis(100);
@@ -99,9 +98,8 @@ impl Service {
 
     async fn cancel_jobs(&self, site: &Site, mut strays: Vec<Stray>) {
         strays.retain(|stray| self.may_act_for(&stray.owner));
-        // The write shows that this controller still leads: one that does not would take its successor's jobs for strays.
-        let write = |shared: &mut Shared| Ok(shared.changes.push(Change::Cursor("slurm".into(), Time::now().0)));
-        if strays.is_empty() || self.change(write).await.is_err() {
+        // A deposed leader would take its successor's jobs for strays.
+        if strays.is_empty() || self.confirm_lead().await.is_err() {
             return;
         }
         for stray in strays {
@@ -138,11 +136,7 @@ impl Service {
         slurm::output_of(result.unwrap_or_else(|_| unanswered("its command did not end in a minute")))
     }
 
-    fn order_command(
-        &self,
-        shared: &mut Shared,
-        command: &SlurmCommand,
-    ) -> Option<oneshot::Receiver<berth_proto::wire::Answer>> {
+    fn order_command(&self, shared: &mut Shared, command: &SlurmCommand) -> Option<oneshot::Receiver<Answer>> {
         let node = self.config.slurm.login_nodes.iter().find(|node| shared.cluster.link_to(node).is_some())?;
         let (agent, (sender, answer)) = (shared.agent(node)?, oneshot::channel());
         let order = order::Kind::Slurm(command.clone());
@@ -154,7 +148,7 @@ impl Service {
 
     /// Where the session has a job of berth's, Slurm decides.
     pub(super) async fn extend(&self, record: &SessionRecord, by: Walltime) -> Result<(), Error> {
-        let id: SessionId = record.id;
+        let id = record.id;
         let Some((number, limit)) = self.with(|shared| shared.cluster.slurm_extension(id, by))? else {
             return self.change(|shared| shared.cluster.extend(id, by)).await;
         };

@@ -74,9 +74,12 @@ impl Site {
             true => rustix::system::uname().nodename().to_string_lossy().into_owned(),
             false => listening.to_string(),
         };
-        let host = config.slurm.address.clone().unwrap_or_else(own_host);
-        let has_port = host.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-        let address = if has_port { host } else { format!("{host}:{}", listening.port()) };
+        let with_port = |host: &str| match host.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok()) {
+            true => host.to_owned(),
+            false => format!("{host}:{}", listening.port()),
+        };
+        let hosts = config.slurm.address.clone().unwrap_or_else(own_host);
+        let address = hosts.split(',').map(str::trim).map(with_port).collect::<Vec<_>>().join(",");
         let binary = config.slurm.agent.clone().map_or_else(std::env::current_exe, Ok)?;
         let mut agent = vec![binary.to_string_lossy().into_owned()];
         agent.extend((!binary.ends_with("berth-agent")).then(|| "agent".into()));

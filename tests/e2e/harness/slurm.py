@@ -1,4 +1,4 @@
-"""A private Slurm of two nodes, on loopback. n1 has a feature and a GPU, and jobs of `urgent` preempt those of `main`."""
+"""A private Slurm of two nodes, on loopback. n1 has a feature and a GPU; jobs of `urgent` preempt those of `main`."""
 
 import socket
 import subprocess

@@ -3,7 +3,7 @@
 use berth_proto::api::{Lifecycle, Network, SessionRequest, SlurmRequest, Template};
 use berth_proto::config::{Backend, DEFAULT_VCLUSTER, Vcluster};
 use berth_proto::ids::SessionId;
-use berth_proto::units::{Span, Walltime};
+use berth_proto::units::{Span, Time, Walltime};
 use berth_proto::wire::{Code, Error};
 
 use super::super::admission::check_walltime;
@@ -122,7 +122,7 @@ impl Cluster {
     pub fn slurm_limit_changed(&mut self, id: SessionId, number: u64, limit: Option<Span>) -> Option<()> {
         self.slurm_job(id).filter(|job| job.number == Some(number))?;
         let job = self.edit_job(id)?;
-        let moved = || Some(berth_proto::units::Time((job.leave_by?.0 + limit?.0).saturating_sub(job.limit?.0)));
+        let moved = || Some(Time((job.leave_by?.0 + limit?.0).saturating_sub(job.limit?.0)));
         (job.leave_by, job.limit) = (moved(), limit);
         let record = self.edit(id)?;
         let whole = limit.map_or(Walltime::Unbounded, |limit| Walltime::Bounded(Span(record.spent.0 + limit.0)));

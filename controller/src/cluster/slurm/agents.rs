@@ -78,6 +78,9 @@ impl Cluster {
     }
 
     pub(in crate::cluster) fn agent_arrived(&mut self, name: &str) {
+        if self.slurm.outage.is_some() && self.config.slurm.login_nodes.iter().any(|login| login == name) {
+            self.poll_soon();
+        }
         if let Some(id) =
             ids::is_passing(name).then(|| self.session_with(|job| job.agents.contains_key(name))).flatten()
         {
