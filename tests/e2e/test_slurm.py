@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from harness.cluster import PROMPT, SHELL, signal_process
 from harness.faults import kill
+from harness.labs import apply, step
 from harness.machine import FIRST, SECOND
 from harness.slurm import Slurm
 from harness.waiting import until
@@ -196,6 +197,21 @@ def test_a_failed_node_pauses_the_session(own, slurm):
         # It may have come back by itself.
         slurm("sh", "-c", "scontrol update nodename=n2 state=resume || :")
     own.run("resume", session)
+
+
+def test_a_suspended_job_interrupts_its_session_until_it_is_resumed(own, slurm):
+    session = own.detached()
+    slurm("scontrol", "suspend", job_of(own, session))
+    assert "Slurm has suspended" in own.wait_for_state(session, "interrupted")["reason"]
+    slurm("scontrol", "resume", job_of(own, session))
+    own.wait_for_state(session, "ready")
+
+
+def test_a_template_is_set_up_in_the_job_but_cannot_be_graded(own):
+    apply(own, setup=[step("files", "echo $SLURM_JOB_ID > job")])
+    assert own.run("session", "--template", "lab", "--", "cat", "job") == str(job_of(own, 1))
+    with pytest.raises(AssertionError, match="takes no templates that collect"):
+        apply(own, rubric=[step("right", "true", points=1)])
 
 
 def test_the_deadline_follows_slurms_limit_and_extend_passes_on_its_answer(own, slurm):
