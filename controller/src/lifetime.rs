@@ -52,7 +52,7 @@ impl Lifetime {
                 _ = self.terminate.recv() => return self.manager.stopping(),
                 _ = self.interrupt.recv() => return self.manager.stopping(),
                 _ = self.hang_up.recv() => self.begin_reload().await,
-                Some(()) = async { Some(tokio::time::sleep_until(feeding?.into()).await) } => self.manager.feed_watchdog(),
+                Some(()) = futures_util::future::OptionFuture::from(feeding.map(|at| tokio::time::sleep_until(at.into()))) => self.manager.feed_watchdog(),
             }
         }
     }

@@ -50,6 +50,7 @@ use self::work::Purpose;
 pub use self::workspace::{Errand, Instruction};
 
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "each lives only until it is sent")]
 pub enum Message {
     Plain(to_agent::Kind),
     /// Signed as it is sent.

@@ -180,7 +180,10 @@ impl Viewer {
     fn hear_client(&mut self, message: Message) -> Result<(), End> {
         self.heard = Instant::now();
         let text = match message {
-            Message::Binary(bytes) if !self.open.read_only => return Ok(self.outflow.push(&bytes)),
+            Message::Binary(bytes) if !self.open.read_only => {
+                self.outflow.push(&bytes);
+                return Ok(());
+            }
             Message::Text(text) => text,
             Message::Close(_) => return Err(End::Closed),
             _ => return Ok(()),

@@ -63,7 +63,8 @@ async fn run(service: Arc<Service>, front: Arc<Front>, errand: Errand, mut strea
         Errand::Node(node) => {
             let own = || service.with(|shared| Some(shared.agent(&node)?.connection.clone()));
             let agent = service.peers.held(&node).or_else(own)?;
-            return Some(stream.splice(agent.open_bi().await.ok()?.into()).await);
+            stream.splice(agent.open_bi().await.ok()?.into()).await;
+            return Some(());
         }
         errand => return Box::pin(serve_client(service, front, errand, stream)).await,
     };

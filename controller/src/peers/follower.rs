@@ -161,7 +161,7 @@ async fn pass_on(from: &Connection, to: &Connection) {
         tokio::select! {
             Ok(near) = from.accept_bi() => {
                 let to = to.clone();
-                streams.spawn(from, async move { Some(Stream::from(near).splice(to.open_bi().await.ok()?.into()).await) });
+                streams.spawn(from, async move { Stream::from(near).splice(to.open_bi().await.ok()?.into()).await; Some(()) });
             }
             Ok(datagram) = from.read_datagram() => drop(to.send_datagram(datagram)),
             else => return,

@@ -165,7 +165,13 @@ mod tests {
         let play = |anchor, bytes: &[u8]| {
             std::fs::write(&path, bytes).unwrap();
             let mut times = Vec::new();
-            tape(anchor).play(u64::MAX, |entry| Ok(times.push(entry.at_ms))).map(|_| times).ok()
+            tape(anchor)
+                .play(u64::MAX, |entry| {
+                    times.push(entry.at_ms);
+                    Ok(())
+                })
+                .map(|_| times)
+                .ok()
         };
         let anchor = append(append(None, 1), 2);
         let whole = std::fs::read(&path).unwrap();

@@ -77,7 +77,7 @@ impl Service {
             Call::List(filter) => json(self.list(caller, &filter).await?),
             Call::Cancel { id } => {
                 caller.check_oversees(&self.record(id).await?)?;
-                self.change(|shared| Ok(shared.cluster.cancel(id, &caller.user))).await?;
+                self.apply(|shared| shared.cluster.cancel(id, &caller.user)).await?;
                 json(self.view(id).await?)
             }
             Call::Extend { id, by } => {

@@ -155,7 +155,7 @@ impl Service {
 
     /// Shows that this controller still leads, before it does something that nothing stored stands behind.
     pub(crate) async fn confirm_lead(&self) -> Result<(), Error> {
-        self.change(|shared| Ok(shared.changes.push(Change::Fence))).await
+        self.apply(|shared| shared.changes.push(Change::Fence)).await
     }
 
     fn lock(&self) -> MutexGuard<'_, Shared> {
@@ -183,6 +183,11 @@ impl Service {
         }
         let waited = tokio::time::timeout(STORE_PATIENCE, stored.wait_for(|&count| count >= wanted)).await.map(drop);
         waited.map_err(|_| store_failure(self.lock().failure().unwrap_or("it does not answer")))
+    }
+
+    /// As `change`, for one that cannot be refused.
+    pub(crate) async fn apply<T>(&self, act: impl FnOnce(&mut Shared) -> T) -> Result<T, Error> {
+        self.change(|shared| Ok(act(shared))).await
     }
 
     /// Makes a change, and returns once it is on disk.

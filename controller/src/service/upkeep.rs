@@ -76,7 +76,7 @@ impl Service {
                 .iter()
                 .map(|record| Change::RemoveOutputs(record.id))
                 .chain([Change::Cursor(RETENTION_CURSOR.into(), after.0)]);
-            self.change(|shared| Ok(shared.changes.extend(changes))).await?;
+            self.apply(|shared| shared.changes.extend(changes)).await?;
         }
         Ok(())
     }
