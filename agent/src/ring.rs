@@ -48,6 +48,8 @@ pub(crate) enum Flag {
     Screen = 32,
     /// The controller wants to hear when it is used.
     Activity = 64,
+    /// Though it has a viewer, its pipes are read as a job's are.
+    ReadToEnd = 128,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -14,7 +14,7 @@ from harness.cluster import PROMPT, SHELL
 from harness.machine import SECOND
 from harness.servers import ask, connect, free_port, serve
 from harness.stock import ssh_config, tools
-from harness.waiting import until
+from harness.waiting import PATIENCE, until
 
 
 def ssh(cluster, *arguments):
@@ -52,6 +52,52 @@ def test_bytes_pass_whole_through_new_keys_and_a_closed_reader_ends_the_program(
     command = ssh(cluster, "-oRekeyLimit=256K", "-caes256-gcm@openssh.com", "berth-1", "cat")
     assert tools(cluster).attempt(*command, input=data) == (0, data, b"")
     assert tools(cluster).run("sh", "-c", f"ssh -F {config} berth-1 yes | head -n1") == "y"
+
+
+def test_a_closed_reader_ends_the_program_while_input_is_still_open(cluster):
+    cluster.detached()
+    client = tools(cluster).start(*ssh(cluster, "berth-1", "yes"), stdin=subprocess.PIPE)
+    assert client.stdout.readline() == b"y\n"
+    client.stdout.close()
+    assert client.wait(PATIENCE) == 128 + signal.SIGPIPE
+
+
+def test_input_that_nothing_reads_is_held_back_and_output_goes_on(cluster, work):
+    cluster.detached()
+    script = f"until test -e {work}/go; do echo waiting; sleep 0.1; done; wc -c"
+    with (work / "big").open("w+b") as big:
+        big.truncate(64 << 20)
+        client = tools(cluster).start(*ssh(cluster, "berth-1", script), stdin=big)
+        assert [client.stdout.readline() for _ in range(30)] == [b"waiting\n"] * 30
+        assert os.lseek(big.fileno(), 0, os.SEEK_CUR) < 32 << 20
+    (work / "go").touch()
+    assert client.communicate()[0].split()[-1] == b"%d" % (64 << 20)
+
+
+def test_pipes_are_read_to_their_end_and_their_program_outlives_ssh(cluster, work):
+    cluster.detached()
+    assert tools(cluster).run(*ssh(cluster, "berth-1", "(sleep 0.5; echo late) & echo early")) == "early\nlate"
+    script = f"echo; cat; sleep 0.5; touch {work}/left"
+    client = tools(cluster).start(*ssh(cluster, "berth-1", script), stdin=subprocess.PIPE)
+    client.stdout.readline()
+    client.terminate()
+    until((work / "left").exists, "the program to finish")
+
+
+def test_a_shared_connection_carries_several_programs_and_a_unix_socket(cluster, work):
+    cluster.detached()
+    stock, shared = tools(cluster), ("-S", work / "master", "berth-1")
+    with socket.create_server(str(work / "far"), family=socket.AF_UNIX) as far, socket.socket(socket.AF_UNIX) as near:
+        stock.start(*ssh(cluster, "-MN", f"-L{work}/near:{work}/far", *shared))
+        until(lambda: (work / "master").exists() and (work / "near").exists(), "the master")
+        near.connect(str(work / "near"))
+        with far.accept()[0] as peer:
+            peer.sendall(b"far")
+        assert near.recv(9) == b"far"
+    first = stock.start(*ssh(cluster, *shared, "cat; exit 4"), stdin=subprocess.PIPE)
+    assert stock.run("sh", "-c", '"$@" | head -n1', "sh", *ssh(cluster, *shared, "yes")) == "y"
+    assert [task["command"] for task in cluster.show(1)["terminals"]] == ["ssh"]
+    assert (first.communicate(b"still here")[0], first.returncode) == (b"still here", 4)
 
 
 def test_scp_and_sftp_copy_both_ways(cluster, work):

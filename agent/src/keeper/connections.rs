@@ -1,4 +1,4 @@
-//! The keeper's side of connections: tasks whose program is built in, and carries a port or SSH.
+//! The keeper's side of connections: the terminals and tasks that serve a forwarded port or ssh.
 
 use berth_proto::units::Time;
 use berth_proto::wire::program::Builtin;
@@ -13,19 +13,20 @@ impl Purpose {
         match program.builtin {
             None => Self::Viewer(viewer),
             Some(Builtin::Ssh(_)) => Self::Login(viewer),
-            Some(Builtin::Port(_)) => Self::Port(viewer),
+            Some(Builtin::Port(_) | Builtin::HostPort(_) | Builtin::Socket(_)) => Self::Port(viewer),
+            Some(Builtin::Login(_)) => Self::Channel(viewer),
         }
     }
 
     pub(super) fn viewer(self) -> Option<u64> {
         match self {
-            Self::Viewer(viewer) | Self::Login(viewer) | Self::Port(viewer) => Some(viewer),
+            Self::Viewer(viewer) | Self::Login(viewer) | Self::Port(viewer) | Self::Channel(viewer) => Some(viewer),
             Self::Task(_) | Self::Step(_) | Self::Check(_) => None,
         }
     }
 
     pub(super) fn is_connection(self) -> bool {
-        matches!(self, Self::Login(_) | Self::Port(_))
+        matches!(self, Self::Login(_) | Self::Port(_) | Self::Channel(_))
     }
 
     /// Whether it is a viewer's, and makes its session `running`. A browser's idle connection must keep no session alive.

@@ -15,7 +15,7 @@ use crate::sys::process::FAILURE;
 impl Purpose {
     pub(super) fn job(self) -> Option<u64> {
         match self {
-            Self::Viewer(_) | Self::Login(_) | Self::Port(_) => None,
+            Self::Viewer(_) | Self::Login(_) | Self::Port(_) | Self::Channel(_) => None,
             Self::Task(id) | Self::Step(id) | Self::Check(id) => Some(id),
         }
     }

@@ -114,6 +114,8 @@ pub(super) enum Purpose {
     Login(u64),
     /// A viewer's connection to a port, which has no bearing on its session.
     Port(u64),
+    /// A program of an SSH connection, which counts in its place.
+    Channel(u64),
     /// These are jobs, each with its id.
     Task(u64),
     Step(u64),

@@ -58,7 +58,8 @@ impl Keeper {
             wishes.log_limit
         });
         ring.set(Flag::Job, opener == 0);
-        ring.set(Flag::Screen, wishes.screens && !pipes);
+        ring.set(Flag::ReadToEnd, matches!(purpose, Purpose::Channel(_)));
+        ring.set(Flag::Screen, wishes.screens && !pipes && !purpose.is_connection());
         ring.set(Flag::Activity, wishes.activity && !pipes);
         Ok(memfd)
     }
@@ -82,7 +83,7 @@ impl Keeper {
         ends.input.take_if(|_| purpose.job().is_some());
         let key = TerminalKey { sandbox, number: found.terminals_opened + 1 };
         let command = match (program.argv.as_slice(), program.command.as_str()) {
-            _ if matches!(purpose, Purpose::Login(_)) => "ssh".into(),
+            _ if matches!(purpose, Purpose::Login(_) | Purpose::Channel(_)) => "ssh".into(),
             _ if matches!(purpose, Purpose::Port(_)) => "forward".into(),
             ([], "") => entrance.account.shell.to_string_lossy().into_owned(),
             ([], command) => command.into(),
@@ -148,6 +149,8 @@ impl Keeper {
         let Some(terminal) = self.state.terminals.get_mut(&key) else { return };
         terminal.open = None;
         match &terminal.child {
+            // It is left to run, as sshd leaves it.
+            Some(_) if terminal.pipes && matches!(terminal.purpose, Purpose::Channel(_)) => {}
             Some(child) => [Signal::HUP, Signal::CONT].into_iter().for_each(|signal| child.signal_group(signal)),
             None => drop(self.state.terminals.remove(&key)),
         }

@@ -7,7 +7,6 @@ use std::os::unix::fs::MetadataExt;
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
-use super::program::SSH_PROGRAM;
 use super::{Footprint, cgroup, shepherd};
 use crate::sys::process::ProcessId;
 
@@ -65,11 +64,6 @@ impl Member {
     /// Such a shell ignores SIGTERM, and waits for nothing but its terminal.
     fn is_interactive_shell(self) -> bool {
         is_interactive(&read(self.id, "cmdline")) && stat(self.id).is_some_and(|stat| stat.has_terminal)
-    }
-
-    /// It too sits out SIGTERM, since its end would hang up on programs that have their grace.
-    fn is_ssh_server(self) -> bool {
-        read(self.id, "cmdline").strip_suffix('\0') == Some(SSH_PROGRAM)
     }
 
     /// Whether it is in the process session that `child` leads, or that the program below that shepherd does.
@@ -174,14 +168,14 @@ impl Footprint {
     }
 
     /// Ends those that only waited for others: each of `wrappers` once its program has gone, and the interactive shells
-    /// and SSH servers once nothing else remains.
+    /// once nothing else remains.
     pub(crate) fn terminate_idle(&self, wrappers: &mut Vec<Member>) {
         let members = self.members();
         if !wrappers.is_empty() {
             let (still, _) = split_off_wrappers(members.clone());
             self.signal(wrappers.extract_if(.., |wrapper| !still.contains(wrapper)), &[Signal::TERM, Signal::CONT]);
         }
-        if members.iter().all(|member| member.is_interactive_shell() || member.is_ssh_server()) {
+        if members.iter().all(|member| member.is_interactive_shell()) {
             self.signal(members, &[Signal::HUP, Signal::CONT]);
         }
     }

@@ -10,7 +10,6 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use berth_proto::wire::program::Builtin;
 use berth_proto::wire::{Program, Size};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
@@ -20,13 +19,9 @@ use rustix::pty::OpenptFlags;
 use rustix::termios::OptionalActions;
 use serde::{Deserialize, Serialize};
 
-use super::{Entrance, Footprint, environment, is_root, pump, shepherd, ssh_commands};
+use super::{Entrance, Footprint, builtin, environment, is_root, pump, shepherd, ssh_commands};
 use crate::sys::fd::Fd;
 use crate::sys::process::{self, Child, FAILURE};
-
-/// The names by which the agent's binary knows that it is to be a built-in program.
-pub(super) const PORT_PROGRAM: &str = "berth-port";
-pub(super) const SSH_PROGRAM: &str = "berth-sshd";
 
 /// The soft limit that programs expect.
 pub(crate) const USUAL_DESCRIPTORS: u64 = 1024;
@@ -57,7 +52,7 @@ pub(crate) struct Launch<'a> {
     pub(crate) pumps: Option<File>,
 }
 
-pub(super) fn open_pty(program: &Program, size: Size) -> io::Result<(Ends, Vec<OwnedFd>)> {
+fn open_pty(program: &Program, size: Size) -> io::Result<(Ends, Vec<OwnedFd>)> {
     let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
     // rustix turns the kernel's ENOSPC into EAGAIN, which would read as a failure to fork.
     let master =
@@ -73,7 +68,7 @@ pub(super) fn open_pty(program: &Program, size: Size) -> io::Result<(Ends, Vec<O
     Ok((Ends { outputs: vec![Fd::new(master)], input: None }, vec![slave]))
 }
 
-pub(super) fn open_pipes() -> io::Result<(Ends, Vec<OwnedFd>)> {
+fn open_pipes() -> io::Result<(Ends, Vec<OwnedFd>)> {
     let pipe = || rustix::pipe::pipe_with(PipeFlags::CLOEXEC);
     let ((stdin, input), (output, stdout), (errors, stderr)) = (pipe()?, pipe()?, pipe()?);
     [&input, &output, &errors].into_iter().try_for_each(|end| rustix::fs::fcntl_setfl(end, OFlags::NONBLOCK))?;
@@ -85,17 +80,6 @@ pub(super) fn open_pipes() -> io::Result<(Ends, Vec<OwnedFd>)> {
 
 pub(super) fn say(message: std::fmt::Arguments<'_>) {
     let _ = io::stderr().write_all(format!("[berth] {message}\n").as_bytes());
-}
-
-/// Executed afresh, so that none of the keeper's memory comes along. This path leads to the binary even if it has been
-/// replaced, or lies where the user may not look.
-fn builtin_command(builtin: &Builtin) -> Command {
-    let mut command = Command::new("/proc/self/exe");
-    match builtin {
-        Builtin::Port(port) => command.arg0(PORT_PROGRAM).arg(port.to_string()),
-        Builtin::Ssh(_) => command.arg0(SSH_PROGRAM),
-    };
-    command
 }
 
 impl Launch<'_> {
@@ -159,9 +143,8 @@ impl Launch<'_> {
         variables.extend(program.variables.clone().into_iter().filter(|(name, _)| environment::comes_along(name)));
         environment::fit_to_node(&mut variables, !program.pipes, self.heritage.berth.as_deref());
         ssh_commands::put_on_path(&self.footprint.directory, &mut variables);
-        if let Some(builtin) = &program.builtin {
-            return Err(builtin_command(builtin).env_clear().envs(&variables).exec())
-                .context("cannot run the agent's binary as you: have it made executable for all");
+        if let Some(wanted) = &program.builtin {
+            return builtin::execute(wanted, &variables);
         }
         variables.insert("PWD".into(), self.change_directory().to_string_lossy().into_owned());
         let mut argv: Vec<&OsStr> = program.argv.iter().map(|word| OsStr::from_bytes(word)).collect();

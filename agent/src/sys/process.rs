@@ -209,19 +209,6 @@ pub fn as_daemon(command: &mut std::process::Command) -> &mut std::process::Comm
     unsafe { std::os::unix::process::CommandExt::pre_exec(command, detach) }
 }
 
-/// Makes `command` lead a process session with no signal blocked, and take its stdin as its terminal if that is one.
-pub(crate) fn as_leader(command: &mut std::process::Command, on_terminal: bool) -> &mut std::process::Command {
-    let lead = move || {
-        rustix::process::setsid()?;
-        if on_terminal {
-            rustix::process::ioctl_tiocsctty(rustix::stdio::stdin())?;
-        }
-        Ok(SigSet::empty().thread_set_mask()?)
-    };
-    // SAFETY: `lead` makes three system calls, and allocates nothing.
-    unsafe { std::os::unix::process::CommandExt::pre_exec(command, lead) }
-}
-
 /// Undoes every ignored signal, whoever set it.
 pub(crate) fn default_dispositions() {
     for number in 1..=libc::SIGRTMAX() {

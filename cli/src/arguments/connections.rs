@@ -27,7 +27,7 @@ pub(crate) struct Forward {
 #[command(after_help = "Example:\n  berth ssh-config >> ~/.ssh/config && ssh berth-7")]
 pub(crate) struct SshConfig {}
 
-/// Joins standard I/O to an SSH server in a session; ssh runs this as its ProxyCommand
+/// Serves SSH for a session on standard I/O; ssh runs this as its ProxyCommand
 #[derive(Args)]
 #[command(after_help = "Example:\n  berth ssh-config    # shows how ssh is to run it")]
 pub(crate) struct SshProxy {

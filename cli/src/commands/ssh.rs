@@ -5,8 +5,6 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use berth_proto::files;
-use berth_proto::wire::Keepalive;
-use berth_proto::wire::program::Builtin;
 
 use crate::arguments::connections::{HOST_PREFIX, SshProxy};
 use crate::client::Client;
@@ -50,8 +48,7 @@ pub(super) fn config() -> Result<()> {
 }
 
 pub(super) async fn proxy(client: &Arc<Client>, SshProxy { host }: SshProxy) -> Result<u8> {
-    let open = viewer::open_builtin(host.id, host.node, Builtin::Ssh(Keepalive {}));
-    viewer::run_tasks(client, vec![(open, None)], Signals::catch()?).await
+    viewer::serve_ssh(client, host.id, host.node, Signals::catch()?).await
 }
 
 #[cfg(test)]

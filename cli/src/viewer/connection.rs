@@ -25,42 +25,28 @@ pub(crate) fn open_builtin(id: SessionId, node: String, builtin: Builtin) -> Ope
     Open { session: id.0, node, program: Some(program), ..Open::default() }
 }
 
-/// The task, and what has come from it.
-struct FarEnd {
-    remote: Remote,
-    unwritten: BytesMut,
-    written: u64,
-    /// Its stderr: what went wrong, or where its output ends.
-    words: String,
-    exit: Option<ExitCode>,
-}
+/// The stderr of a built-in task: how far its connection has come, or what went wrong. No credit is given for it, which
+/// bounds it.
+#[derive(Default)]
+pub(super) struct Words(String);
 
-impl FarEnd {
-    fn new(client: &Arc<Client>, open: Open) -> Self {
-        let remote = Remote::new(client, open, false, PATIENCE);
-        Self { remote, unwritten: BytesMut::new(), written: 0, words: String::new(), exit: None }
+impl Words {
+    pub(super) fn add(&mut self, bytes: &[u8]) {
+        self.0 += &String::from_utf8_lossy(bytes);
     }
 
-    fn receive(&mut self, event: Event) {
-        match event {
-            Event::Output(Channel::Stdout, bytes) => self.unwritten.extend_from_slice(&bytes),
-            // No credit is given for stderr, which bounds it.
-            Event::Output(Channel::Stderr, bytes) => self.words += &String::from_utf8_lossy(&bytes),
-            Event::Exit(exit) => self.exit = Some(exit),
-            _ => {}
-        }
+    pub(super) fn is_connected(&self) -> bool {
+        self.0.starts_with("open\n")
     }
 
-    /// The server sends no more, and all that it sent has been passed on.
-    fn is_output_over(&self) -> bool {
-        let end = self.words.split_inclusive('\n').find_map(|line| line.strip_prefix("end ")?.strip_suffix('\n'));
-        end.is_some_and(|end| end.parse() == Ok(self.written))
+    /// The server sends no more than `length` bytes.
+    pub(super) fn ends_at(&self, length: u64) -> bool {
+        let end = self.0.split_inclusive('\n').find_map(|line| line.strip_prefix("end ")?.strip_suffix('\n'));
+        end.is_some_and(|end| end.parse() == Ok(length))
     }
 
-    async fn finish(&mut self) -> Result<()> {
-        self.remote.flush().await;
-        let said = self.words.lines().rev().find_map(|line| line.strip_prefix("[berth] "));
-        match (self.exit.take().unwrap_or_default(), said) {
+    pub(super) fn explain(&self, exit: ExitCode) -> Result<()> {
+        match (exit, self.0.lines().rev().find_map(|line| line.strip_prefix("[berth] "))) {
             (ExitCode { code: 0, .. }, _) => Ok(()),
             (_, Some(said)) => bail!("{said}"),
             (ExitCode { code, reason }, None) if reason.is_empty() => {
@@ -68,6 +54,41 @@ impl FarEnd {
             }
             (ExitCode { reason, .. }, None) => bail!(reason),
         }
+    }
+}
+
+/// The task, and what has come from it.
+struct FarEnd {
+    remote: Remote,
+    unwritten: BytesMut,
+    written: u64,
+    words: Words,
+    exit: Option<ExitCode>,
+}
+
+impl FarEnd {
+    fn new(client: &Arc<Client>, open: Open) -> Self {
+        let remote = Remote::new(client, open, false, PATIENCE);
+        Self { remote, unwritten: BytesMut::new(), written: 0, words: Words::default(), exit: None }
+    }
+
+    fn receive(&mut self, event: Event) {
+        match event {
+            Event::Output(Channel::Stdout, bytes) => self.unwritten.extend_from_slice(&bytes),
+            Event::Output(Channel::Stderr, bytes) => self.words.add(&bytes),
+            Event::Exit(exit) => self.exit = Some(exit),
+            _ => {}
+        }
+    }
+
+    /// The server sends no more, and all that it sent has been passed on.
+    fn is_output_over(&self) -> bool {
+        self.words.ends_at(self.written)
+    }
+
+    async fn finish(&mut self) -> Result<()> {
+        self.remote.flush().await;
+        self.words.explain(self.exit.take().unwrap_or_default())
     }
 
     /// Returns whether the task has ended; if not, the socket has broken.

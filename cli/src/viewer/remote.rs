@@ -149,6 +149,11 @@ impl Remote {
         self.outflow.room() >= wire::CHUNK
     }
 
+    /// How much input the program has not yet been given.
+    pub(super) fn held(&self) -> usize {
+        self.outflow.held()
+    }
+
     /// An escape must be found even behind a paste that cannot be sent, so a keyboard is read far beyond the window.
     pub(super) fn has_room_for_keys(&self) -> bool {
         self.outflow.held() < MOST_TYPED_AHEAD

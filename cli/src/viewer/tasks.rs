@@ -66,6 +66,12 @@ struct Tasks {
     code: u8,
 }
 
+/// Under ssh the terminal may be raw.
+pub(super) fn line_for_stderr(text: &str) -> String {
+    let is_raw = tcgetattr(stderr()).is_ok_and(|modes| !modes.output_modes.contains(OutputModes::OPOST));
+    message(text) + if is_raw { "\r\n" } else { "\n" }
+}
+
 /// The first task with an event. The search starts after the last one found, so that none is starved.
 async fn next_event(tasks: &mut [Task], after: usize) -> (usize, Result<Event, Error>) {
     poll_fn(|context| {
@@ -148,9 +154,7 @@ impl Tasks {
     }
 
     fn say(&mut self, text: &str) {
-        // Under ssh the terminal may be raw.
-        let is_raw = tcgetattr(stderr()).is_ok_and(|modes| !modes.output_modes.contains(OutputModes::OPOST));
-        let _ = self.outputs[1].write(message(text) + if is_raw { "\r\n" } else { "\n" });
+        let _ = self.outputs[1].write(line_for_stderr(text));
     }
 
     async fn received(&mut self, index: usize, event: Result<Event, Error>) -> std::io::Result<()> {

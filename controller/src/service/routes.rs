@@ -7,7 +7,7 @@ use berth_proto::api::State;
 use berth_proto::ids::SessionId;
 use berth_proto::overlay;
 use berth_proto::units::Time;
-use berth_proto::wire::{Attach, Code, Error, Open, SandboxKey, order};
+use berth_proto::wire::{Attach, Code, Error, Open, SandboxKey, order, program};
 use bytes::Bytes;
 
 use super::{Caller, Service};
@@ -88,7 +88,9 @@ fn check_builtin(record: &SessionRecord, open: &Open) -> Result<(), Error> {
         Some(_) if record.request.sensitive => Err(Code::Forbidden.because(format!(
             "session {id} is sensitive, so it takes no ssh and no forwarding: use `berth attach {id}`"
         ))),
-        Some(program) if !program.pipes => Err(Code::Invalid.because("a built-in program runs on pipes: set `pipes`")),
+        Some(program) if !program.pipes && !matches!(program.builtin, Some(program::Builtin::Login(_))) => {
+            Err(Code::Invalid.because("a built-in program runs on pipes: set `pipes`"))
+        }
         _ => Ok(()),
     }
 }

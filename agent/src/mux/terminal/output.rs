@@ -24,8 +24,9 @@ const LAST_OUTPUT: u64 = 1 << 20;
 impl Terminal {
     pub(in crate::mux) fn exited(&mut self, exit: ExitCode) {
         for (output, &channel) in self.outputs.iter_mut().zip(self.ring.channels()) {
-            // A task's pump passes on what the pipes hold, and then ends. A job's goes on for what it left running.
-            if self.ring.is_pipes() && !self.ring.has(Flag::Job) {
+            // A task's pump passes on what the pipes hold, and then ends. That of a job, or of a command under ssh,
+            // goes on for what it left running.
+            if self.ring.is_pipes() && !self.ring.has(Flag::Job) && !self.ring.has(Flag::ReadToEnd) {
                 let _ = rustix::net::shutdown(&output.fd, rustix::net::Shutdown::Write);
             }
             let end = (!self.ring.is_pipes()).then(|| self.ring.head(channel) + LAST_OUTPUT);

@@ -11,26 +11,33 @@ use berth_proto::files;
 const LINK: &str = "agent";
 
 pub(super) struct AgentSocket {
-    pub(super) listener: UnixListener,
     folder: PathBuf,
 }
 
-/// Each server's socket is named by its pid.
+/// Each connection's socket is named by the pid of its task.
 fn own_name() -> String {
     std::process::id().to_string()
 }
 
+fn bind(path: &Path) -> io::Result<UnixListener> {
+    let _ = fs::remove_file(path);
+    files::at_socket(path, |path| UnixListener::bind(path))
+}
+
 impl AgentSocket {
-    pub(super) fn listen() -> io::Result<Self> {
+    /// Also returns the listeners for callers, and for those who fetch them.
+    pub(super) fn listen() -> io::Result<(Self, [UnixListener; 2])> {
         // Only the owner can enter the scratch directory.
         let scratch = std::env::var_os("BERTH_SCRATCH").ok_or(io::ErrorKind::NotFound)?;
-        let folder = Path::new(&scratch).join(".ssh");
-        fs::create_dir_all(&folder)?;
-        let _ = fs::remove_file(folder.join(own_name()));
-        let socket =
-            Self { listener: files::at_socket(&folder.join(own_name()), |path| UnixListener::bind(path))?, folder };
-        socket.listener.set_nonblocking(true)?;
-        socket.link_to(&own_name()).map(|()| socket)
+        let socket = Self { folder: Path::new(&scratch).join(".ssh") };
+        fs::create_dir_all(&socket.folder)?;
+        let listeners = [bind(&socket.folder.join(own_name()))?, bind(&socket.back_door())?];
+        socket.link_to(&own_name()).map(|()| (socket, listeners))
+    }
+
+    /// Where a caller is fetched.
+    pub(super) fn back_door(&self) -> PathBuf {
+        self.folder.join(own_name() + ".back")
     }
 
     /// For SSH_AUTH_SOCK.
@@ -49,6 +56,7 @@ impl Drop for AgentSocket {
     /// Hands the link to a connection that is still there.
     fn drop(&mut self) {
         let _ = fs::remove_file(self.folder.join(own_name()));
+        let _ = fs::remove_file(self.back_door());
         let entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
         let mut names = entries.filter_map(|entry| entry.file_name().into_string().ok());
         if let Some(heir) = names.find(|name| Path::new("/proc").join(name).exists())
