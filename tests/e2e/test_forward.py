@@ -2,6 +2,7 @@
 
 import os
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -62,6 +63,19 @@ def test_connections_neither_end_a_session_nor_keep_it_nor_reach_its_log(cluster
         assert (terminal.finish(), cluster.show(1)["exit_code"], process.wait()) == (5, 5, 0)
     log = cluster.run("logs", 1)
     assert "ready" in log and "secret" not in log
+
+
+def test_traffic_keeps_a_session_from_being_paused_and_a_silent_connection_does_not(clusters):
+    cluster = clusters().up(vcluster__interactive__idle_pause="3s")
+    port, server = serve(cluster, cluster.detached(), then="os.fork() and os._exit(0)")
+    assert server.wait() == 0
+    with connect(forward(cluster, 1, port)[0]) as peer:
+        for _ in range(25):
+            peer.sendall(b"x")
+            assert peer.recv(1) == b"x"
+            time.sleep(0.2)
+        assert cluster.show(1)["state"] == "ready"
+        assert cluster.wait_for_state(1, "paused")["reason"] == "idle"
 
 
 def test_a_closed_port_resets_the_connection_and_says_why(cluster):

@@ -60,7 +60,8 @@ impl Keeper {
         ring.set(Flag::Job, opener == 0);
         ring.set(Flag::ReadToEnd, matches!(purpose, Purpose::Channel(_)));
         ring.set(Flag::Screen, wishes.screens && !pipes && !purpose.is_connection());
-        ring.set(Flag::Activity, wishes.activity && !pipes);
+        // Any other task keeps its session from being idle for as long as it runs.
+        ring.set(Flag::Activity, wishes.activity && (!pipes || matches!(purpose, Purpose::Port(_))));
         Ok(memfd)
     }
 
