@@ -83,7 +83,9 @@ async fn listen(service: &Service, link: &Link, mut reader: Reader<RecvStream>) 
         match reader.next::<FromAgent>(wire::MESSAGE_LIMIT).await.map(|message| message.kind) {
             Ok(Some(from_agent::Kind::Answer(answer))) => {
                 let asker = service.with(|shared| shared.agents.get_mut(link)?.questions.remove(&answer.id));
-                let _ = asker.map(|asker| asker.send(answer));
+                if let Some(asker) = asker {
+                    let _ = asker.send(answer);
+                }
             }
             Ok(Some(message)) => service.with(|shared| shared.cluster.hear(link, message)),
             // From a newer agent.

@@ -53,7 +53,9 @@ impl Service {
             warn!(session = key.session, %error, "log_not_written");
         }
         let asker = self.with(|shared| shared.agents.get_mut(link)?.questions.remove(&flushed));
-        let _ = asker.map(|asker| asker.send(Answer::default()));
+        if let Some(asker) = asker {
+            let _ = asker.send(Answer::default());
+        }
     }
 
     async fn write_log(&self, record: &SessionRecord, node: &str, chunk: LogChunk) -> anyhow::Result<()> {

@@ -73,7 +73,8 @@ impl Cluster {
                 let (why, agents) =
                     (format!("Slurm has suspended job {}", listing.number), &self.slurm_job(id)?.agents);
                 let awake: Vec<_> = agents.keys().filter(|name| !self.is_lost(name)).cloned().collect();
-                Some(awake.iter().for_each(|name| self.give_up(name, &why)))
+                awake.iter().for_each(|name| self.give_up(name, &why));
+                Some(())
             }
             (None, JobState::Completing) => {
                 let since = *self.slurm.watched.get_mut(&id)?.ending_since.get_or_insert(self.now);
@@ -172,7 +173,10 @@ impl Cluster {
                 self.fall_back(id, why)
             }
             State::Resuming => self.fall_back(id, why),
-            _ => Some(self.stop(id, State::Failed, why, None)),
+            _ => {
+                self.stop(id, State::Failed, why, None);
+                Some(())
+            }
         }
     }
 
