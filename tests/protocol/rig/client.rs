@@ -104,9 +104,13 @@ impl Stream {
         self.next_or_end().await.expect("the stream has ended")
     }
 
-    /// The next frame is this error, and the last.
+    /// After acknowledgements of what went before, the next frame is this error, and the last.
     pub(crate) async fn expect_refusal(mut self, code: Code, words: &str) {
-        match self.next().await {
+        let mut frame = self.next().await;
+        while matches!(frame, server_frame::Kind::StdinAck(_)) {
+            frame = self.next().await;
+        }
+        match frame {
             server_frame::Kind::Error(error) if error.code() == code && error.message.contains(words) => {}
             other => panic!("expected {code:?} with {words:?}, and got {other:.200?}"),
         }
