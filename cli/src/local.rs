@@ -1,6 +1,6 @@
 //! A cluster on this machine: `berth up`, `down` and `status`.
 
-use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use berth_proto::api::{self, Call, Filter, NodeAction, NodeState, Page};
 use berth_proto::config::{Config, DEFAULT_VCLUSTER};
-use berth_proto::files;
 use berth_proto::units::{Ports, Span, Time};
+use berth_proto::{files, quic};
 use rustix::process::{PidfdFlags, Signal};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -30,6 +30,8 @@ const PORTS: std::ops::Range<u16> = 20_000..32_000;
 #[serde(default)]
 struct Plan {
     port: u16,
+    /// Where `controller.listen` has been set.
+    listen: Option<SocketAddr>,
     nodes: u32,
     slurm: bool,
     config: Option<PathBuf>,
@@ -118,11 +120,16 @@ impl Local {
     }
 
     fn address(&self) -> String {
-        format!("127.0.0.1:{}", self.plan.port)
+        let own = self.plan.listen.filter(|listen| !listen.ip().is_unspecified());
+        own.unwrap_or((Ipv4Addr::LOCALHOST, self.plan.listen.map_or(self.plan.port, |listen| listen.port())).into())
+            .to_string()
     }
 
     /// Compute nodes have to reach it, unless they are said to be this machine.
     fn listen(&self) -> Result<String> {
+        if let Some(listen) = self.plan.listen {
+            return Ok(listen.to_string());
+        }
         let is_far = self.plan.slurm && self.config()?.slurm.address.is_none_or(|host| !host.starts_with("127.0.0.1"));
         Ok(if is_far { format!("0.0.0.0:{}", self.plan.port) } else { self.address() })
     }
@@ -164,7 +171,17 @@ impl Local {
         if self.plan.port == 0 {
             self.plan.port = free_port()?;
         }
-        self.config().map(drop)
+        let listen = self.config()?.controller.listen;
+        let is_set = listen != Config::default().controller.listen
+            || self.plan.set.iter().any(|setting| setting.starts_with("controller.listen="));
+        if is_set && files::lock_holder(&self.home).is_none() {
+            self.plan.listen = quic::resolve(&listen).map_err(anyhow::Error::msg)?.first().copied();
+            ensure!(
+                self.plan.listen.is_some_and(|listen| listen.port() > 0),
+                "controller.listen needs a port other than 0"
+            );
+        }
+        Ok(())
     }
 
     fn start(&self, daemon: &str, state_dir: &Path, adjust: impl FnOnce(&mut Command)) -> Result<Started> {
@@ -371,7 +388,10 @@ pub(crate) async fn down() -> Result<()> {
 
 pub(crate) fn status(output: Output) -> Result<()> {
     let local = Local::load()?;
-    ensure!(local.plan.is_up(), "no cluster runs on this machine: `berth up` starts one");
+    ensure!(
+        local.plan.is_up(),
+        "`berth up` has started no cluster on this machine; for the one that you are logged in to, see `berth nodes`"
+    );
     let holder = |directory: &Path| files::lock_holder(directory).map(|pid| pid.as_raw_pid());
     let (controller, url) = (holder(&local.home), format!("http://{}", local.address()));
     let agents = local

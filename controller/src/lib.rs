@@ -35,7 +35,7 @@ use berth_proto::files;
 pub use crate::maintenance::Maintenance;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  berth controller --listen 0.0.0.0:7411 --config /etc/berth/berth.toml")]
+#[command(after_help = "Example:\n  berth controller --listen 0.0.0.0:7411 --config /etc/berth/controller.toml")]
 pub struct Options {
     /// Where agents and clients reach it, over UDP and TCP [default: 127.0.0.1:7411]
     #[arg(long, value_name = "HOST:PORT")]

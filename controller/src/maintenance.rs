@@ -30,7 +30,7 @@ enum Task {
         controller: Controller,
     },
     /// Writes the database to a new SQLite file, while controllers run
-    #[command(after_help = "Example:\n  berth store backup /backups/berth.db --config /etc/berth/berth.toml")]
+    #[command(after_help = "Example:\n  berth store backup /backups/berth.db --config /etc/berth/controller.toml")]
     Backup {
         file: PathBuf,
         #[command(flatten)]

@@ -81,8 +81,12 @@ pub(crate) async fn run(
     duties.spawn(front.clone().accept(tcp));
     duties.spawn(accept_quic(service.clone(), front, endpoint.clone()));
     duties.spawn(accept_local(service.clone(), local));
+    let stopping = async {
+        lifetime.await;
+        service.see_jobs_out().await;
+    };
     let result = tokio::select! {
-        () = lifetime => Ok(End::Stopped),
+        () = stopping => Ok(End::Stopped),
         ended = duties.join_next() => Err(failed(ended)),
         Some(result) = async { Some(stand(&service, candidate.as_mut()?).await) } => result,
     };

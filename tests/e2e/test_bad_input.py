@@ -3,6 +3,7 @@
 import socket
 
 import pytest
+from harness.servers import free_port
 from harness.waiting import until
 
 ECHO = "stty -echo; echo ready; exec cat"
@@ -99,3 +100,12 @@ def test_no_descriptors_left(either):
     either.prefix = ["prlimit", "--nofile=64"]
     either.up().prefix = []
     fill(either, b"no descriptors left")
+
+
+def test_up_listens_where_it_is_told_to_or_says_why_not(clusters):
+    cluster, address = clusters(), f"127.0.0.2:{free_port()}"
+    code, _, said = cluster.attempt("up", "--set=controller.listen=127.0.0.1:0")
+    assert code == 255 and b"a port other than 0" in said
+    cluster.up(controller__listen=address)
+    assert cluster.json("status")["controller"]["url"] == f"http://{address}"
+    assert cluster.sh(cluster.detached(), "echo there") == "there"

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from harness.faults import kill
 from harness.network import Network
+from harness.servers import free_port
 from harness.site import Site
 
 
@@ -102,3 +103,10 @@ def test_every_key_in_a_sample_configuration_is_known(clusters, work, name):
     sample = Path(__file__).parents[2] / f"systemd/{name}.toml"
     (work / "all.toml").write_text(re.sub(r"^#(?=\w)", "", sample.read_text(), flags=re.M))
     assert examine(clusters(), "--config", work / "all.toml")[1]["configuration"].startswith("ok")
+
+
+def test_every_controller_of_a_login_is_checked(cluster):
+    alive, dead = json.loads(cluster.run("status", "-o", "json"))["controller"]["url"], f"127.0.0.1:{free_port()}"
+    token = cluster.run("token", "create")
+    code, found = examine(cluster, env={"BERTH_URL": f"{alive},{dead}", "BERTH_TOKEN": token})
+    assert code == 1 and f"ok: {alive}" in found["udp"] and f"failed: {dead}" in found["udp"]

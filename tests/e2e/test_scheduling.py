@@ -64,6 +64,14 @@ def test_a_client_that_gives_up_while_queued_leaves_no_session(clusters, number)
     assert cluster.wait_for_state(2, "cancelled")["started_at"] is None
 
 
+def test_a_long_wait_is_told_without_a_terminal_too(cluster):
+    holder = cluster.detached("--exclusive")
+    client = cluster.start("session", "--", "true")
+    assert b"Session 2 is queued: position 1" in client.stderr.readline()
+    cluster.run("cancel", holder)
+    assert client.communicate(timeout=PATIENCE) == (b"", b"") and client.returncode == 0
+
+
 def test_vclusters_have_their_own_nodes_queue_and_limits(clusters):
     cluster = clusters().up(
         "-N3",

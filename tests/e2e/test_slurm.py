@@ -156,6 +156,15 @@ def test_a_waiting_session_shows_slurms_reason_and_leaves_no_job(own, slurm):
     assert slurm.live_jobs() == [blocker]
 
 
+def test_down_leaves_no_job_and_tells_the_viewer(own, slurm):
+    session = own.detached("-N2")
+    terminal = own.script(session, "echo up; exec sleep 600")
+    terminal.expect(b"up")
+    own.run("down")
+    terminal.expect(b"cancelled")
+    wait_for_no_jobs(slurm)
+
+
 def test_scancel_is_the_reason(own, slurm):
     terminal = own.terminal("session", "--", "sh", "-c", "echo up; exec sleep 600")
     terminal.expect(b"up")

@@ -24,8 +24,8 @@ pub(crate) struct Greeting {
 
 impl Client {
     pub(crate) async fn controller(&self) -> Option<(String, Pin)> {
-        let Way::Network { credentials, dialler, .. } = &*self.way.lock().await else { return None };
-        Some((dialler.last_place(&credentials.url).into(), Token::parse(&credentials.token).ok()?.pin))
+        let Way::Network { credentials, .. } = &*self.way.lock().await else { return None };
+        Some((credentials.url.clone(), Token::parse(&credentials.token).ok()?.pin))
     }
 }
 

@@ -1,16 +1,20 @@
 //! Waits for a session, and shows a person what it waits for: its place in the queue, its slot, or its steps.
 
 use std::collections::HashSet;
+use std::convert::Infallible;
 use std::time::Duration;
 
 use anyhow::Result;
 use berth_proto::api::{Session, State, Step, StepState};
 use berth_proto::units::Time;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use tokio::sync::watch;
 
 use super::sessions::{follow, place_in_queue};
 use crate::client::Client;
-use crate::output::{message, or_dash, remark};
+use crate::output::{message, or_dash, remark, say};
+
+const NOTABLE_WAIT: Duration = Duration::from_secs(5);
 
 fn status(session: &Session) -> Option<String> {
     let Session { id, state, .. } = session;
@@ -42,12 +46,13 @@ pub(super) async fn watch(client: &Client, session: Session, is_done: impl Fn(&S
         |step: &&Step| step.state != StepState::Running && (step.attempts > 0 || step.state == StepState::Skipped);
     let key = |step: &Step| (step.pipeline, step.name.clone(), step.attempts);
     let mut told: HashSet<_> = session.steps.iter().filter(is_news).map(key).collect();
-    let mut spinner = None::<ProgressBar>;
+    let (mut spinner, queued) = (None::<ProgressBar>, watch::Sender::new(None));
     let mut show = |session: &Session| {
         for step in session.steps.iter().filter(is_news).filter(|step| told.insert(key(step))) {
             spinner = None;
             remark(format_args!("{}: {} {}", step.pipeline, step.name, outcome(step)));
         }
+        queued.send_replace(place_in_queue(session).and_then(|_| status(session)));
         if let Some(status) = status(session) {
             let spinner = spinner.get_or_insert_with(|| {
                 let style = ProgressStyle::with_template("{msg} {spinner}")
@@ -58,11 +63,26 @@ pub(super) async fn watch(client: &Client, session: Session, is_done: impl Fn(&S
             spinner.enable_steady_tick(Duration::from_millis(250));
         }
     };
-    follow(client, session, |session| {
+    let following = follow(client, session, |session| {
         show(session);
         is_done(session)
-    })
-    .await
+    });
+    tokio::select! {
+        result = following => result,
+        never = tell_once(&queued) => match never {},
+    }
+}
+
+/// Without a terminal there is no spinner, and a long wait in the queue gets one line.
+async fn tell_once(queued: &watch::Sender<Option<String>>) -> Infallible {
+    while !rustix::termios::isatty(std::io::stderr()) {
+        tokio::time::sleep(NOTABLE_WAIT).await;
+        if let Some(status) = queued.send_replace(None) {
+            say(status);
+            break;
+        }
+    }
+    std::future::pending().await
 }
 
 /// Follows a session that is ending to its end, and says what came of it.

@@ -34,7 +34,10 @@ pub(super) async fn examine(configs: &[Config]) -> Vec<Finding> {
     // A node cannot fall back to TCP, so its view is the stricter one.
     let as_node = node.as_ref().map(|node| (node.controller.clone(), node.pin));
     match as_node.or(as_user) {
-        Some((url, pin)) => findings.extend(reach(&url, pin, node.is_some()).await),
+        Some((list, pin)) => {
+            let each = quic::places(&list).into_iter().map(|url| reach(url, pin, node.is_some()));
+            findings.extend(futures_util::future::join_all(each).await.into_iter().flatten());
+        }
         None => findings
             .extend(["udp", "tcp", "clock"].map(|check| Check(check).skipped("no controller's address is known"))),
     }
@@ -181,9 +184,10 @@ fn nodes(all: &[api::Node]) -> Finding {
     let check = Check("nodes");
     let absent: Vec<_> = all.iter().filter(|node| matches!(node.state, NodeState::Away | NodeState::Lost)).collect();
     match absent.first() {
-        _ if all.is_empty() => {
-            check.warning("none has joined", "start an agent with a token from `berth node join-token`")
-        }
+        _ if all.is_empty() => check.warning(
+            "none has joined",
+            "unless Slurm schedules every session, start an agent with a token from `berth node join-token`",
+        ),
         None => check.ok(format_args!("{0} of {0} connected", all.len())),
         Some(first) => check.warning(
             format_args!("{} of {} connected", all.len() - absent.len(), all.len()),

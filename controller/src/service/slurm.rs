@@ -7,7 +7,7 @@ use std::time::Duration;
 use berth_proto::config::Backend;
 use berth_proto::ids;
 use berth_proto::token::Token;
-use berth_proto::units::{Time, Walltime};
+use berth_proto::units::{Span, Time, Walltime};
 use berth_proto::wire::{Answer, Code, Error, Join, SandboxKey, SlurmCommand, SlurmResult, order, to_agent};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::oneshot;
@@ -21,6 +21,9 @@ use crate::slurm::{self, Site};
 const GLANCE: Duration = Duration::from_millis(100);
 /// Between two polls.
 const MOST_SUBMISSIONS: usize = 20;
+/// How long a controller that is to stop waits for the viewers of ended sessions, and then for their jobs.
+const LAST_VIEWERS: Span = Span::seconds(3);
+const LAST_JOBS: Duration = Duration::from_secs(8);
 
 fn unanswered(why: impl std::fmt::Display) -> SlurmResult {
     SlurmResult { errors: why.to_string(), ..SlurmResult::default() }
@@ -93,6 +96,18 @@ impl Service {
                 warn!(why, "slurm_unreachable");
                 self.with(|shared| shared.cluster.poll_failed(why));
             }
+        }
+        self.with(|shared| shared.cluster.end_poll());
+    }
+
+    /// Before the controller stops. The job of a session that has just ended would otherwise hold its nodes until a
+    /// controller runs again.
+    pub(crate) async fn see_jobs_out(&self) {
+        self.with(|shared| shared.cluster.hurry_parting(LAST_VIEWERS));
+        let is_done = |shared: &mut Shared| (!shared.cluster.has_jobs_to_end()).then_some(());
+        let waiting = async { while self.wait_for(GLANCE, is_done).await.is_none() {} };
+        if tokio::time::timeout(LAST_JOBS, waiting).await.is_err() {
+            warn!("slurm_jobs_left");
         }
     }
 

@@ -2,6 +2,7 @@
 //! one session, is never offered to the scheduler, and is stored only as a part of that session.
 
 use berth_proto::ids::{self, SessionId};
+use berth_proto::units::Span;
 use berth_proto::wire::ending::Cause;
 use berth_proto::wire::status::Phase;
 use berth_proto::wire::{Code, Error, Status};
@@ -136,7 +137,19 @@ impl Cluster {
             self.drop_connection(&name);
             self.nodes.remove(&name);
         }
+        self.slurm.is_unswept = true;
         self.poll_soon();
+    }
+
+    /// Gives the last viewers of ended sessions no longer than that.
+    pub fn hurry_parting(&mut self, within: Span) {
+        let latest = self.now + within;
+        self.slurm.parting.values_mut().for_each(|(_, until)| *until = latest.min(*until));
+    }
+
+    /// Whether a job that no session has any more may still be running.
+    pub fn has_jobs_to_end(&self) -> bool {
+        !self.slurm.parting.is_empty() || self.slurm.is_unswept || self.slurm.is_sweeping
     }
 
     pub(in crate::cluster) fn tick_parting(&mut self) {

@@ -74,6 +74,9 @@ pub(super) struct Desk {
     watched: BTreeMap<SessionId, Watch>,
     /// By mark, the agents that their session has done with, and until when they may serve their last viewers.
     parting: BTreeMap<u64, (Vec<String>, Time)>,
+    /// A job has been left since the last poll began, or before the one that is under way, and may have to be cancelled.
+    is_unswept: bool,
+    is_sweeping: bool,
     polled_at: Time,
     next_poll: Time,
     /// Why the last poll failed.

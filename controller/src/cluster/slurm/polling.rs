@@ -54,7 +54,13 @@ impl Cluster {
     pub fn begin_poll(&mut self) -> Vec<u64> {
         let gap = if self.slurm.watched.is_empty() { IDLE_GAP } else { self.config.slurm.poll };
         (self.slurm.polled_at, self.slurm.next_poll) = (self.now, self.now + gap);
+        self.slurm.is_sweeping = std::mem::take(&mut self.slurm.is_unswept);
         self.slurm.watched.keys().filter_map(|&id| self.record(id)?.request.slurm.job).collect()
+    }
+
+    /// Once the strays that a poll has found are cancelled.
+    pub fn end_poll(&mut self) {
+        self.slurm.is_sweeping = false;
     }
 
     fn poll_within(&mut self, gap: Span) {
