@@ -67,8 +67,10 @@ impl Inflow {
         self.window = self.window.max(self.floor);
     }
 
-    /// Takes `Opened::largest_window`, where 0 is a node that does not say.
-    pub fn set_ceiling(&mut self, largest_window: u32) {
+    /// Takes `Opened::largest_window`, where 0 is a node that does not say. Credit is due at once: any that was given
+    /// without a stream went nowhere, and `Open` has one window for both channels, which may be less than this one's.
+    pub fn opened(&mut self, largest_window: u32) {
+        self.credited.1 = 0;
         self.ceiling = if largest_window == 0 { MAX_WINDOW } else { largest_window };
     }
 
@@ -123,8 +125,7 @@ impl Inflow {
         Some(Credit { channel: self.channel.into(), shown: self.shown, window: self.window })
     }
 
-    /// The window to open or resume with. The agent counts it from `received`. `Open` has one window for both channels,
-    /// which may be less than this one's, so credit is due at once.
+    /// The window to open or resume with. The agent counts it from `received`.
     pub fn reopen(&mut self) -> u32 {
         self.shown = self.received;
         self.credited = (self.shown, 0);
@@ -250,12 +251,20 @@ mod tests {
     }
 
     #[test]
+    fn credit_that_was_given_while_the_link_was_down_is_given_again() {
+        let mut inflow = Inflow::new(Channel::Stdout, false, Instant::now());
+        inflow.reopen();
+        let lost = inflow.credit();
+        inflow.opened(0);
+        assert!(lost.is_some() && inflow.credit() == lost);
+    }
+
+    #[test]
     fn credit_comes_before_a_smaller_window_than_was_asked_for_runs_out() {
         let now = Instant::now();
         let mut inflow = Inflow::new(Channel::Stdout, false, now);
-        inflow.reopen();
+        inflow.opened(256 << 10);
         assert_eq!(inflow.credit().map(|credit| credit.window), Some(MAX_WINDOW));
-        inflow.set_ceiling(256 << 10);
         inflow.receive(0, 128 << 10).unwrap();
         inflow.show(0, now);
         assert_eq!(inflow.credit().map(|credit| credit.shown), Some(128 << 10));

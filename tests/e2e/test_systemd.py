@@ -195,6 +195,7 @@ def test_sandboxes_in_their_own_unit_outlive_all_of_the_agents(slice_, unstarted
     terminal.type(b"/user-environment/bin/greet\n")
     assert b"served" in terminal.expect(PROMPT)
     assert site.agent.stop() == 0 and not is_running(pid)
+    assert site.agent.stored() == []
     assert [path.name for path in unit.iterdir() if path.is_dir()] == ["holder"]
     holder.kill()
     holder.wait()

@@ -138,9 +138,11 @@ impl Deposit {
         self.update(manager, state, PATIENTLY).context("systemd does not take the agent's state")
     }
 
-    /// The next keeper then starts afresh, and clears the store of the rest.
-    pub(super) fn withdraw_copy(&self, manager: &Manager, state: &State) {
-        let _ = remove(manager, &copy_name(state.copies), PATIENTLY);
+    /// The next keeper then starts afresh. A namespace that stayed in the store would keep its images' servers alive.
+    pub(super) fn clear(&mut self, manager: &Manager, state: &State) {
+        self.stale.extend(std::mem::take(&mut self.held).into_keys().map(|number| number.to_string()));
+        self.stale.push(copy_name(state.copies));
+        let _ = self.remove_stale(manager, PATIENTLY);
     }
 
     /// In an order that leaves a whole copy, with all its descriptors, wherever it is cut short.

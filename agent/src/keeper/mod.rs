@@ -154,7 +154,7 @@ impl Keeper {
                 self.state.registry.is_spent() && (self.state.sandboxes.is_empty() || Instant::now() >= *by)
             }) {
                 self.mux.stop();
-                self.deposit.withdraw_copy(&self.manager, &self.state);
+                self.deposit.clear(&self.manager, &self.state);
                 self.state.terminals.clear();
                 // Pumps and the servers of images end by themselves, moments after what they served.
                 let _ = (0..1000).any(|_| {

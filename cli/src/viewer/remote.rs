@@ -279,7 +279,7 @@ impl Remote {
         let round_trip = far + stream.round_trip.unwrap_or(far);
         for inflow in &mut self.inflows {
             inflow.set_round_trip(round_trip);
-            inflow.set_ceiling(opened.largest_window);
+            inflow.opened(opened.largest_window);
         }
         if opened.keepalive_ms > 0 {
             self.keepalive = Duration::from_millis(opened.keepalive_ms.into());

@@ -260,7 +260,7 @@ impl Viewer {
             self.outflow = Outflow::default();
         }
         self.outflow.rewind(opened.stdin_offset)?;
-        self.inflow.set_ceiling(opened.largest_window);
+        self.inflow.opened(opened.largest_window);
         (self.open.node, self.open.terminal) = (opened.node, opened.terminal);
         (self.open.resume, self.is_open, self.retry.0) =
             (Some(Resume { run: opened.run, ..Resume::default() }), true, Backoff::default());
