@@ -114,13 +114,18 @@ def test_a_token_of_the_wrong_kind_or_cluster_is_refused(cluster, clusters):
         assert words in cluster.refusal("list", env={"BERTH_TOKEN": token})
 
 
-def test_no_token_and_no_terminal_byte_is_stored_or_logged(clusters):
+def test_no_token_is_stored_and_no_terminal_byte_outside_its_sessions_log(clusters):
     cluster = clusters()
     cluster.env["BERTH_LOG"] = "trace"
     tokens = [cluster.up().run("token", "create"), cluster.run("node", "join-token")]
-    assert cluster.run("session", "--", "cat", input=b"swordfish", env={"BERTH_TOKEN": tokens[0]}) == "swordfish"
+    for options, word in ((["--no-log"], "swordfish"), ([], "mackerel")):
+        assert (
+            cluster.run("session", *options, "--", "cat", input=word.encode(), env={"BERTH_TOKEN": tokens[0]}) == word
+        )
+    until(lambda: "mackerel" in cluster.run("logs", 2), "the session's log")
     secrets = [base64.urlsafe_b64decode(token.partition("_")[2] + "==")[32:64] for token in tokens]
     forms = [b"swordfish", *secrets, *(secret.hex().encode() for secret in secrets), *map(str.encode, tokens)]
     files = [path for path in cluster.home.rglob("*") if path.is_file()]
     assert {"controller.db", "controller.log", "agent.log"} <= {path.name for path in files}
     assert [path for path in files if any(form in path.read_bytes() for form in forms)] == []
+    assert [path.parent.name for path in files if b"mackerel" in path.read_bytes()] == ["logs"]
