@@ -3,6 +3,7 @@
 import socket
 import subprocess
 
+from .servers import free_port
 from .waiting import PATIENCE, until
 
 CONFIGURATION = """\
@@ -35,12 +36,6 @@ NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]}
 PartitionName=main Nodes=n1,n2 Default=YES State=UP
 PartitionName=urgent Nodes=n1,n2 State=UP PriorityTier=2
 """
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 class Slurm:
